@@ -19,6 +19,12 @@ use crate::target::Target;
 /// More than the server admits by default.
 const CONNECTIONS: usize = 19_000;
 const SETTINGS: [&str; 2] = ["rate_limits.enabled=true", "net.trusted_proxies=127.0.0.1"];
+const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
+                       Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
+/// How long connections stay open at the least, even those that have had their reply.
+const HELD: Duration = Duration::from_secs(3);
+/// The longest that one may wait for its turn, and then for its body, with a little to spare.
+const LONGEST_KEPT: Duration = Duration::from_secs(45);
 /// Rate limits forget an address after two minutes.
 const SETTLING: Duration = Duration::from_secs(130);
 
@@ -33,6 +39,7 @@ pub async fn run() -> Result<()> {
         format!("GET / HTTP/1.1\r\nCookie: {}", "a".repeat(30_000)),
         request("POST", "/v1/session/start", "", &" ".repeat(60_000)),
     );
+    let declare = |length: usize| format!("POST /v1/messages HTTP/1.1\r\nContent-Length: {length}\r\n\r\n");
     let challenger = leases::id(&key("user", 0)?);
     // About half of these are points on the curve.
     let challenge =
@@ -43,6 +50,13 @@ pub async fn run() -> Result<()> {
         .await?;
     during(&server, &polls, "slow heads of 30 KB", connections(&server, long_head.as_bytes())).await?;
     during(&server, &polls, "slow bodies", connections(&server, &long_body[..50_000])).await?;
+    for (name, start) in [
+        ("short bodies that never come", declare(100)),
+        ("large bodies that never come", declare(1_000_000)),
+        ("silent WebSockets", UPGRADE.into()),
+    ] {
+        during(&server, &polls, name, connections(&server, start.as_bytes())).await?;
+    }
     during(
         &server,
         &polls,
@@ -104,10 +118,11 @@ async fn connections(server: &Target, start: &[u8]) -> Result<Outcomes> {
         all.push(connection);
     }
     let started = Instant::now();
+    tokio::time::sleep(HELD).await;
     for mut connection in all {
         *outcomes.entry(connection.exchange(b"").await.map_or(0, |(status, _)| status)).or_default() += 1;
     }
-    ensure!(started.elapsed() < Duration::from_secs(30), "the server kept slow connections too long");
+    ensure!(started.elapsed() < LONGEST_KEPT, "the server kept slow connections too long");
     Ok(outcomes)
 }
 

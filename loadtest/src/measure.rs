@@ -96,6 +96,16 @@ pub async fn prepare<T>(
 }
 
 pub async fn measure(target: &Target, flow: &dyn Flow, pace: Pace, duration: Duration) -> Result<Sample> {
+    Ok(record(target, flow, pace, duration).await?.0)
+}
+
+/// As [`measure`], with every latency, in nanoseconds.
+pub async fn record(
+    target: &Target,
+    flow: &dyn Flow,
+    pace: Pace,
+    duration: Duration,
+) -> Result<(Sample, Histogram<u32>)> {
     let connections = connect(target, CONNECTIONS).await?;
     let (turns, tickets) = (Cell::new(0), Semaphore::new(0));
     let (cpu_before, started) = (target.cpu_time()?, Instant::now());
@@ -132,7 +142,7 @@ pub async fn measure(target: &Target, flow: &dyn Flow, pace: Pace, duration: Dur
         if let Pace::Flat = pace { target.settled_cpu_time()? } else { target.cpu_time()? } - cpu_before;
     let mut latencies = Histogram::new(2)?;
     parts.iter().try_for_each(|part| latencies.add(part))?;
-    Ok(Sample::new(latencies.len(), &latencies, cpu, elapsed))
+    Ok((Sample::new(latencies.len(), &latencies, cpu, elapsed), latencies))
 }
 
 /// Measures each entrant in turn, round after round, so that the machine's moods touch them alike.

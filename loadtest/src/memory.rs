@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::future::{try_join, try_join_all};
+use hdrhistogram::Histogram;
 
 use crate::flows::chat::{self, Dialect, Member};
 use crate::flows::{mailbox, signaling};
 use crate::http::Connection;
-use crate::measure::{Pace, measure};
+use crate::measure::{Pace, record};
 use crate::target::Target;
 
 const SOCKETS: usize = 10_000;
@@ -104,17 +105,18 @@ async fn uploads() -> Result<()> {
         anyhow::Ok(started.elapsed())
     };
     let meanwhile = async {
-        let mut p99s = Vec::new();
+        let (mut all, mut p99s) = (Histogram::<u32>::new(2)?, Vec::new());
         while left.get() > 0 {
-            p99s.push(
-                measure(&server, &polls, Pace::Fixed(2000.0), Duration::from_secs(1)).await?.p99 / 1000.0,
-            );
+            let (second, latencies) =
+                record(&server, &polls, Pace::Fixed(2000.0), Duration::from_secs(1)).await?;
+            p99s.push(second.p99 / 1000.0);
+            all.add(latencies)?;
         }
-        Ok(p99s)
+        Ok((all.value_at_quantile(0.99) as f64 / 1e6, p99s))
     };
-    let (times, p99s) = try_join(try_join_all(devices.iter().map(upload)), meanwhile).await?;
+    let (times, (p99, p99s)) = try_join(try_join_all(devices.iter().map(upload)), meanwhile).await?;
     println!(
-        "{UPLOADS} uploads of 10 MiB at once: done in {:.1?}, with {:.0} MB at the peak. p99 of 2,000 room polls in each second of it, ms: {p99s:.1?}",
+        "{UPLOADS} uploads of 10 MiB at once: done in {:.1?}, with {:.0} MB at the peak. p99 of 2,000 room polls a second meanwhile: {p99:.1} ms, and in each second {p99s:.1?}",
         times.into_iter().max().unwrap_or_default(),
         server.megabytes()?.peak
     );

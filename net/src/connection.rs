@@ -74,7 +74,7 @@ impl Timeouts {
             (Some(since), _) => Some(since + self.send),
             (None, Phase::Idle(since)) => Some(since + self.idle),
             (None, Phase::Head(since)) => Some(since + self.head),
-            (None, Phase::Handling | Phase::Held | Phase::Shed) => None,
+            (None, Phase::Handling | Phase::Held) => None,
         }
     }
 
@@ -111,16 +111,20 @@ pub(crate) async fn serve(peer: Rc<Peer>, handler: impl Handler, timeouts: Timeo
     peer.may_be_shed.set(handler.may_be_shed());
     let member = drain.join(peer.clone()).await;
     // Each stage is boxed, so that an idle stream keeps no room for the others.
-    match Box::pin(exchange(&peer, &handler, timeouts, &member)).await {
-        End::Done => {}
-        End::Succeeded(successor) => {
+    match unless_shed(&peer, Box::pin(exchange(&peer, &handler, timeouts, &member))).await {
+        Some(End::Done) => {}
+        Some(End::Succeeded(successor)) => {
             peer.phase.set(Phase::Held);
             let stream = successor(Link::new(peer.clone(), member.drain.clone(), timeouts.send));
-            stream.await;
+            unless_shed(&peer, stream).await;
         }
-        End::Abandoned => return,
+        Some(End::Abandoned) | None => return,
     }
-    Box::pin(close(&peer, timeouts, member)).await;
+    unless_shed(&peer, Box::pin(close(&peer, timeouts, member))).await;
+}
+
+fn unless_shed<F: Future + Unpin>(peer: &Peer, mut stage: F) -> impl Future<Output = Option<F::Output>> {
+    poll_fn(move |cx| if peer.is_shed.get() { Poll::Ready(None) } else { stage.poll_unpin(cx).map(Some) })
 }
 
 async fn close(peer: &Peer, timeouts: Timeouts, member: Member) {
@@ -129,11 +133,18 @@ async fn close(peer: &Peer, timeouts: Timeouts, member: Member) {
         let flush = peer.socket.borrow_mut().poll_flush(cx).map(|result| result.is_ok());
         if flush.is_ready() { flush } else { timeouts.poll_expired(cx, alarm.as_mut(), peer).map(|()| false) }
     });
-    if flushed.await {
-        // The kernel has every reply, so a stop need not wait for the client to hang up.
-        drop(member);
-        crate::timeout(LINGER, poll_fn(|cx| peer.socket.borrow_mut().poll_close(cx))).await;
+    if !flushed.await {
+        return;
     }
+    // The client now owes its hanging up.
+    peer.phase.set(Phase::Idle(Instant::now()));
+    let mut member = Some(member);
+    let hung_up = poll_fn(|cx| {
+        // The kernel has every reply, so a stop need not wait.
+        member.take_if(|member| member.drain.begun());
+        peer.socket.borrow_mut().poll_close(cx)
+    });
+    crate::timeout(LINGER, hung_up).await;
 }
 
 async fn exchange(peer: &Rc<Peer>, handler: &impl Handler, timeouts: Timeouts, member: &Member) -> End {
@@ -166,9 +177,6 @@ async fn exchange(peer: &Rc<Peer>, handler: &impl Handler, timeouts: Timeouts, m
     let start = || Box::new(protocol().serve_connection(Io(peer.clone()), service));
     let (mut http, mut grown) = (None, None);
     let end = poll_fn(|cx| {
-        if let Phase::Shed = peer.phase.get() {
-            return Poll::Ready(End::Abandoned);
-        }
         while !peer.awaits_request.get() || peer.socket.borrow_mut().poll_fill(cx).is_ready() {
             let is_done = http.get_or_insert_with(start).poll_unpin(cx).is_ready();
             let mut socket = peer.socket.borrow_mut();

@@ -4,17 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Waker;
-use std::time::Duration;
+use std::time::Instant;
 
 use slab::Slab;
 
-use crate::peer::Phase;
 use crate::{Peer, Signal};
 
 /// How many connections are looked at to find one to shed.
 const SAMPLE: usize = 64;
-/// One that has been waited for less long is in use.
-const SHED_AFTER: Duration = Duration::from_millis(250);
 
 /// The connections of one core.
 #[derive(Default)]
@@ -37,19 +34,19 @@ impl Drain {
         self.tasks.borrow().iter().for_each(|(_, (task, _))| task.wake_by_ref());
     }
 
-    /// Closes a connection that has long owed a request, and says whether one was found.
+    /// Closes a connection whose client is late with what it owes, and says whether one was found.
     pub fn shed(&self) -> bool {
         let tasks = self.tasks.borrow();
-        let start = self.hand.replace(self.hand.get().wrapping_add(SAMPLE));
         let used = tasks.iter().next_back().map_or(0, |(last, _)| last + 1);
-        let sample = (0..SAMPLE.min(used)).filter_map(|step| tasks.get(start.wrapping_add(step) % used));
-        let waiting = sample
-            .filter(|(_, peer)| peer.may_be_shed.get() && peer.socket.borrow().stalled_since().is_none())
-            .filter_map(|entry| Some((entry.1.waited_for_since()?, entry)));
-        let longest =
-            waiting.min_by_key(|(since, _)| *since).filter(|(since, _)| since.elapsed() >= SHED_AFTER);
-        let Some((_, (task, peer))) = longest else { return false };
-        peer.phase.set(Phase::Shed);
+        // Neighbours arrived together, so a run of them could all be too young.
+        let stride = used.div_ceil(SAMPLE).max(1);
+        let start = self.hand.replace(self.hand.get().wrapping_add(1)) % stride;
+        let sample = (start..used).step_by(stride).filter_map(|key| tasks.get(key));
+        let owing = sample.filter_map(|entry| Some((entry.1.late_from()?, entry)));
+        let latest = owing.min_by_key(|(due, _)| *due).filter(|(due, _)| *due <= Instant::now());
+        let Some((_, (task, peer))) = latest else { return false };
+        peer.may_be_shed.set(false);
+        peer.is_shed.set(true);
         task.wake_by_ref();
         true
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hyper::body::Incoming;
 use hyper::rt::{Read, ReadBufCursor, Write};
@@ -14,6 +14,9 @@ use hyper::rt::{Read, ReadBufCursor, Write};
 use crate::link::Link;
 use crate::socket::Socket;
 use crate::{LocalBoxFuture, Signal};
+
+/// A connection that has owed a request for less long is in use.
+const SHED_AFTER: Duration = Duration::from_millis(250);
 
 pub(crate) type Successor = Box<dyn FnOnce(Link) -> LocalBoxFuture<'static, ()>>;
 
@@ -28,8 +31,6 @@ pub(crate) enum Phase {
     Handling,
     /// A long poll or a stream, which ends if the client leaves.
     Held,
-    /// Nothing: it is to be closed, to make room.
-    Shed,
 }
 
 /// The other end of a connection.
@@ -44,6 +45,10 @@ pub struct Peer {
     pub(crate) unread: Cell<Option<Box<Incoming>>>,
     /// Closing it would make room for another.
     pub(crate) may_be_shed: Cell<bool>,
+    /// It is to be closed, to make room.
+    pub(crate) is_shed: Cell<bool>,
+    /// When the rest of a body, or a WebSocket's first message, becomes late.
+    pub(crate) due: Cell<Option<Instant>>,
     pub(crate) phase: Cell<Phase>,
     pub(crate) socket: RefCell<Socket>,
     /// What takes the connection over from hyper, once the current reply's head is out.
@@ -56,7 +61,7 @@ pub struct Peer {
 
 impl Peer {
     pub(crate) fn new(ip: IpAddr, is_secure: bool, socket: Socket) -> Self {
-        let (taken, unread, may_be_shed, successor, outgoing, is_closed) = Default::default();
+        let (taken, unread, may_be_shed, is_shed, due, successor, outgoing, is_closed) = Default::default();
         Self {
             ip,
             is_secure,
@@ -64,6 +69,8 @@ impl Peer {
             awaits_request: Cell::new(true),
             unread,
             may_be_shed,
+            is_shed,
+            due,
             phase: Cell::new(Phase::Head(Instant::now())),
             socket: RefCell::new(socket),
             successor,
@@ -88,6 +95,12 @@ impl Peer {
             Phase::Idle(since) | Phase::Head(since) => Some(since),
             _ => None,
         }
+    }
+
+    /// From when the client is late with something that it owes, and may lose its place to another.
+    pub(crate) fn late_from(&self) -> Option<Instant> {
+        let due = self.waited_for_since().map(|since| since + SHED_AFTER).or(self.due.get());
+        due.filter(|_| self.may_be_shed.get() && self.socket.borrow().stalled_since().is_none())
     }
 
     /// Says that the reply may be long in coming: the handler is now dropped if the client hangs up.

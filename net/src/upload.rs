@@ -11,6 +11,8 @@ use crate::Peer;
 
 /// Each of these received earns a sender another second, so that slow links can send large bodies.
 const BYTES_PER_EXTRA_SECOND: usize = 16 * 1024;
+/// A body is late, and its connection may be shed, after this fraction of the time that it is given.
+const LATE_FRACTION: u32 = 10;
 
 /// A body this short may always be waited for. The cap on connections is bound enough.
 const ALWAYS_HELD_BYTES: usize = 4 * 1024;
@@ -70,7 +72,7 @@ impl Upload {
         }
         whole.reserve_exact((self.length.unwrap_or(0) as usize).saturating_sub(whole.len()));
         let mut started = None;
-        while let Some((body, _)) = self.rest.as_mut().filter(|_| whole.len() <= limit) {
+        while let Some((body, peer)) = self.rest.as_mut().filter(|_| whole.len() <= limit) {
             let memory = whole.capacity() + (3 * whole.len()).min(MAX_BUFFER_GROWTH);
             // Most bodies come with their head, and need no timer.
             let frame = match body.frame().now_or_never() {
@@ -79,10 +81,13 @@ impl Upload {
                     return Err(BodyError::NoRoom);
                 }
                 None => {
-                    let allowed =
-                        patience + Duration::from_secs((whole.len() / BYTES_PER_EXTRA_SECOND) as u64);
-                    let left = allowed.saturating_sub(started.get_or_insert_with(Instant::now).elapsed());
-                    crate::timeout(left.min(patience), body.frame()).await.ok_or(BodyError::TimedOut)?
+                    let earned = Duration::from_secs((whole.len() / BYTES_PER_EXTRA_SECOND) as u64);
+                    let now = Instant::now();
+                    let owed_from = now.min(*started.get_or_insert(now) + earned);
+                    peer.due.set(Some(owed_from + patience / LATE_FRACTION));
+                    let frame = crate::timeout(patience.saturating_sub(now - owed_from), body.frame()).await;
+                    peer.due.set(None);
+                    frame.ok_or(BodyError::TimedOut)?
                 }
             };
             let frame = frame.transpose().map_err(|_| BodyError::Broken)?;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Cursor, ErrorKind, Read, Write};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hyper::header::{self, HeaderName, HeaderValue};
@@ -20,6 +20,8 @@ use crate::{Peer, Request, Response};
 /// The size that tungstenite's buffer starts at. It grows for a longer message, and never shrinks.
 const CODEC_BUFFER: usize = 512;
 const MAX_FRAME_HEAD: usize = 14;
+/// A WebSocket that has sent no message by now may be shed.
+const FIRST_MESSAGE_DUE: Duration = Duration::from_secs(1);
 
 /// What a WebSocket has for its owner.
 pub enum Input {
@@ -83,6 +85,7 @@ impl WebSocket {
         let config = WebSocketConfig::default().read_buffer_size(CODEC_BUFFER).write_buffer_size(0);
         let config = config.max_message_size(Some(max_bytes)).max_frame_size(Some(max_bytes));
         peer.successor.set(Some(Box::new(move |link| {
+            link.peer.due.set(Some(Instant::now() + FIRST_MESSAGE_DUE));
             let outlet = Outlet { peer: link.peer.clone(), framing: Framing::WebSocket };
             let (codec, boundary) = (WebSocketContext::new(Role::Server, Some(config)), Boundary::default());
             Box::pin(serve(Self {
@@ -161,6 +164,7 @@ impl WebSocket {
             Err(_) => self.fail(CloseCode::Protocol, "the frame is not valid"),
         };
         self.reported = 0;
+        self.link.peer.due.set(None);
         // It holds nothing of the next frame, so a grown codec can be replaced by a small one.
         if std::mem::take(&mut self.boundary.message_bytes) > 8 * CODEC_BUFFER && self.codec.can_write() {
             self.codec = WebSocketContext::new(Role::Server, Some(*self.codec.get_config()));

@@ -1,6 +1,6 @@
 //! The caps on connections, and what becomes of one that is over them.
 //!
-//! At the overall cap, a connection that has long been silent makes way for the newcomer. Failing
+//! At the overall cap, a connection whose client is late makes way for the newcomer. Failing
 //! that, or over its address's cap, a connection is a surplus one: it gets one refusal, in its
 //! route's envelope. Once there are many of those too, it is closed unanswered.
 
@@ -72,7 +72,7 @@ impl Admission {
     pub(crate) fn report(&self, report: &mut Report) {
         report.gauge("connections_max", "The cap on connections").add(self.capacity());
         report
-            .counter("connections_shed_total", "Silent connections closed to make room")
+            .counter("connections_shed_total", "Late connections closed to make room")
             .add(self.shed.load(Relaxed));
         report
             .counter("connections_unanswered_total", "Connections over a cap that were closed with no reply")

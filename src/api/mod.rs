@@ -27,7 +27,7 @@ pub(crate) use self::json::Json;
 pub(crate) use self::limits::{Limiter, Limits, Meter, Rate};
 pub(crate) use self::origin::{Origin, Origins};
 pub(crate) use self::page::Page;
-pub(crate) use self::rations::Rations;
+pub(crate) use self::rations::{Rations, Turns};
 pub(crate) use self::refusal::{Envelope, Refusal};
 pub(crate) use self::request::Request;
 pub(crate) use self::router::Router;
@@ -47,7 +47,7 @@ pub(crate) struct Edge {
     /// For bodies and messages that have come in part.
     pub(crate) buffered: Rations,
     /// For large bodies and replies, which would otherwise crowd the others out.
-    pub(crate) large: Rations,
+    pub(crate) large: Turns,
     /// The key that hides addresses in the access log, if that is on.
     pub(crate) access_log: Option<[u8; 32]>,
 }

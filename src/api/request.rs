@@ -19,8 +19,6 @@ use super::{Client, Edge, Envelope, Refusal, json, reply};
 use crate::shard::{LARGE_BYTES, Shard, Share, Stash};
 
 const MAX_PAGE: usize = 1000;
-/// How long a large body or reply waits for its turn.
-const LARGE_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Request {
     pub(super) http: net::Request,
@@ -101,7 +99,7 @@ impl Request {
             return Ok(read.map(|()| whole)?);
         }
         let rest = async {
-            self.upload = Some(edge.large.of(client).wait_for(size, LARGE_PATIENCE).await?);
+            self.upload = Some(edge.large.wait(client, size).await?);
             Ok(self.http.body_mut().read(&mut whole, limit, edge.body_timeout, |_| true).await?)
         };
         Box::pin(rest).await.map(|()| whole)
@@ -125,7 +123,7 @@ impl Request {
         let size: usize = pieces.iter().map(|piece| piece.size()).sum();
         let make = async {
             let place = if size > LARGE_BYTES {
-                Some(self.edge.large.of(self.client()).wait_for(size, LARGE_PATIENCE).await?)
+                Some(self.edge.large.wait(self.client(), size).await?)
             } else {
                 None
             };

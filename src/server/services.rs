@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use net::Tls;
 use rustix::process::{Resource, getrlimit};
 
-use crate::api::{Admission, Edge, Limits, Origins, Proxies, Rations, Router, Service};
+use crate::api::{Admission, Edge, Limits, Origins, Proxies, Rations, Router, Service, Turns};
 use crate::cluster::Host;
 use crate::config::Config;
 use crate::metrics::Report;
@@ -62,7 +62,7 @@ impl Services {
             body_timeout: net.body_timeout_secs.duration(),
             max_wait: net.max_wait_secs.duration(),
             buffered: Rations::new(net.max_buffered_bytes, &limits),
-            large: Rations::new(net.max_large_bytes, &limits),
+            large: Turns::new(net.max_large_bytes, &limits),
             access_log: config
                 .log
                 .access
@@ -98,6 +98,9 @@ impl Services {
             .gauge("buffered_bytes", "Bodies and messages that have come in part")
             .add(self.edge.buffered.used());
         report.gauge("large_bytes", "Large bodies and replies under way").add(self.edge.large.used());
+        report
+            .gauge("large_queued", "Large bodies and replies that await their turn")
+            .add(self.edge.large.queued());
         self.all.iter().for_each(|service| service.report(report));
     }
 }

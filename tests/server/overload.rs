@@ -7,6 +7,16 @@ use crate::harness::chat::Socket;
 use crate::harness::{Raw, Server, eventually};
 
 const HEALTH: &str = "GET /v1/healthz HTTP/1.1\r\n\r\n";
+const DECLARED: &str = "POST /rooms HTTP/1.1\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n";
+const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
+                       Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
+
+/// A connection on which `request` got `status`, after any number of refusals.
+fn admitted(server: &Server, request: &str, status: u16) -> Raw {
+    let mut found = None;
+    eventually(|| found.insert(server.raw(request)).reply().status == status);
+    found.unwrap()
+}
 
 /// A connection whose request is under way, and stays so until it sends the body `{}`.
 fn busy(server: &Server, headers: &str) -> Raw {
@@ -56,6 +66,68 @@ fn a_silent_connection_makes_way_and_a_busy_one_does_not() {
 }
 
 #[test]
+fn a_stalled_body_makes_way_and_so_does_a_websocket_with_no_session() {
+    for (start, status) in [(DECLARED, 100), (UPGRADE, 101)] {
+        // The body is late after 3 s. Had it timed out instead, there would be a reply.
+        let server = Server::start(&[
+            "cores=1",
+            "net.max_connections=2",
+            "net.body_timeout_secs=30",
+            "gateway.auth=open",
+            "gateway.heartbeat_secs=600",
+        ]);
+        let (mut chatting, _) = Socket::start(&server, "alice");
+        let mut late = admitted(&server, start, status);
+        eventually(|| server.get("/v1/healthz").send().status == 200);
+        assert!(late.ends());
+        chatting.settle();
+    }
+}
+
+#[test]
+fn a_client_that_does_not_hang_up_after_its_last_reply_makes_way() {
+    let server = Server::start(&["cores=1", "net.max_connections=1"]);
+    // The server waits for it for only 2 s, which a busy machine can let pass unused.
+    eventually(|| {
+        let mut lingering = admitted(&server, "GET /v1/healthz HTTP/1.0\r\n\r\n", 200);
+        assert!(lingering.ends());
+        admitted(&server, HEALTH, 200);
+        server.metric("connections_shed_total") >= 1.0
+    });
+}
+
+#[test]
+fn one_to_shed_is_found_however_many_busy_ones_came_after_it() {
+    let server = Server::start(&[
+        "cores=1",
+        "net.max_connections=128",
+        "net.header_timeout_secs=600",
+        "net.body_timeout_secs=600",
+    ]);
+    let _silent: Vec<_> = (0..16).map(|_| server.raw("GET / HT")).collect();
+    let _working: Vec<_> = (0..112).map(|_| busy(&server, "")).collect();
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    let _newcomers: Vec<_> = (0..4).map(|_| busy(&server, "")).collect();
+    assert!(server.metric("connections_shed_total") >= 4.0);
+}
+
+#[test]
+fn only_so_many_large_bodies_wait_for_their_turn() {
+    let server = Server::start(&[
+        "cores=1",
+        "rate_limits.enabled=true",
+        "net.max_large_bytes=1000000",
+        "net.body_timeout_secs=600",
+    ]);
+    let declare = || server.raw("POST /v1/messages HTTP/1.1\r\nContent-Length: 1000000\r\n\r\n");
+    // One has its turn, and a quarter of the queue is one address's.
+    let _held: Vec<_> = (0..1 + 256).map(|_| declare()).collect();
+    eventually(|| server.metric("large_queued") == 256.0);
+    assert_eq!(declare().reply().header("retry-after"), "1");
+    assert_eq!(server.metric("large_queued"), 256.0);
+}
+
+#[test]
 fn an_address_has_a_cap_of_its_own() {
     let server = Server::start(&[
         "rate_limits.enabled=true",
@@ -80,10 +152,7 @@ fn behind_a_trusted_proxy_the_cap_counts_each_clients_requests_and_streams() {
     ]);
     let from = |ip| server.get("/v1/healthz").header("X-Forwarded-For", ip).send().status;
     let _request = busy(&server, "X-Forwarded-For: 2001:db8::1\r\n");
-    let mut socket = server.raw(
-        "GET /v1/ws HTTP/1.1\r\nX-Forwarded-For: 2001:db8::2\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
-         Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n",
-    );
+    let mut socket = server.raw(UPGRADE.replacen("\r\n", "\r\nX-Forwarded-For: 2001:db8::2\r\n", 1));
     assert_eq!(socket.reply().status, 101);
     assert_eq!([from("2001:db8::3"), from("2001:db8:1::1"), from("192.0.2.1")], [429, 200, 200]);
     drop(socket);
