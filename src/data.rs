@@ -100,9 +100,8 @@ impl DataDir {
         if self.check_binding(keys)? {
             return Ok(());
         }
-        let path = self.installation_path();
-        replace(&path, &serde_json::to_vec(&Installation { format: FORMAT, id: keys.installation_id() })?)
-            .with_context(|| format!("cannot write {}", path.display()))
+        let installation = Installation { format: FORMAT, id: keys.installation_id() };
+        replace(&self.installation_path(), &serde_json::to_vec(&installation)?)
     }
 
     /// The keys, unless there are none yet. It is an error if there is data that they belong to.
@@ -156,7 +155,6 @@ impl DataDir {
             return Ok(());
         }
         replace(&path, &serde_json::to_vec(&Node { format: FORMAT, cluster: name })?)
-            .with_context(|| format!("cannot write {}", path.display()))
     }
 
     /// A node that served alone would accept revoked tokens, and writes that the cluster never sees.
@@ -190,22 +188,23 @@ impl DataDir {
     }
 
     pub(crate) fn write_keys(&self, keys: &KeyFile) -> Result<()> {
-        let path = self.keys_path();
-        replace(&path, &serde_json::to_vec_pretty(keys)?)
-            .with_context(|| format!("cannot write {}", path.display()))
+        replace(&self.keys_path(), &serde_json::to_vec_pretty(keys)?)
     }
 }
 
 /// Replaces a secret file atomically and durably.
-fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    // If root does this for a service's user, that user must still be able to read it.
-    if let Ok(old) = fs::metadata(path) {
-        std::os::unix::fs::fchown(&file, Some(old.uid()), None)?;
-    }
-    file.write_all(contents)?;
-    file.sync_all()?;
-    fs::rename(&draft, path)?;
-    File::open(path.with_file_name("."))?.sync_all()
+fn replace(path: &Path, contents: &[u8]) -> Result<()> {
+    let write = || {
+        let draft = path.with_extension("new");
+        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        // If root does this for a service's user, that user must still be able to read it.
+        if let Ok(old) = fs::metadata(path) {
+            std::os::unix::fs::fchown(&file, Some(old.uid()), None)?;
+        }
+        file.write_all(contents)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(path.with_file_name("."))?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -45,7 +45,6 @@ impl Drain {
         let owing = sample.filter_map(|entry| Some((entry.1.late_from()?, entry)));
         let latest = owing.min_by_key(|(due, _)| *due).filter(|(due, _)| *due <= Instant::now());
         let Some((_, (task, peer))) = latest else { return false };
-        peer.may_be_shed.set(false);
         peer.is_shed.set(true);
         task.wake_by_ref();
         true

@@ -100,7 +100,9 @@ impl Peer {
     /// From when the client is late with something that it owes, and may lose its place to another.
     pub(crate) fn late_from(&self) -> Option<Instant> {
         let due = self.waited_for_since().map(|since| since + SHED_AFTER).or(self.due.get());
-        due.filter(|_| self.may_be_shed.get() && self.socket.borrow().stalled_since().is_none())
+        due.filter(|_| {
+            self.may_be_shed.get() && !self.is_shed.get() && self.socket.borrow().stalled_since().is_none()
+        })
     }
 
     /// Says that the reply may be long in coming: the handler is now dropped if the client hangs up.

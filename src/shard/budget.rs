@@ -70,8 +70,9 @@ impl Budget {
 
     /// Takes `amount` even past the limit, for something that exists already.
     pub(crate) fn insist(&self, amount: usize) -> Share {
-        self.0.exchange(0, amount, true).expect("insisting succeeds");
-        Share { budget: self.clone(), amount }
+        let mut share = Share { budget: self.clone(), amount: 0 };
+        share.insist(amount);
+        share
     }
 }
 

@@ -11,6 +11,10 @@ const DECLARED: &str = "POST /rooms HTTP/1.1\r\nContent-Length: 2\r\nExpect: 100
 const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
                        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
 
+fn with(request: &str, headers: &str) -> String {
+    request.replacen("\r\n", &format!("\r\n{headers}"), 1)
+}
+
 /// A connection on which `request` got `status`, after any number of refusals.
 fn admitted(server: &Server, request: &str, status: u16) -> Raw {
     let mut found = None;
@@ -20,8 +24,7 @@ fn admitted(server: &Server, request: &str, status: u16) -> Raw {
 
 /// A connection whose request is under way, and stays so until it sends the body `{}`.
 fn busy(server: &Server, headers: &str) -> Raw {
-    let mut raw = server
-        .raw(format!("POST /rooms HTTP/1.1\r\nContent-Length: 2\r\nExpect: 100-continue\r\n{headers}\r\n"));
+    let mut raw = server.raw(with(DECLARED, headers));
     assert_eq!(raw.reply().status, 100);
     raw
 }
@@ -152,7 +155,7 @@ fn behind_a_trusted_proxy_the_cap_counts_each_clients_requests_and_streams() {
     ]);
     let from = |ip| server.get("/v1/healthz").header("X-Forwarded-For", ip).send().status;
     let _request = busy(&server, "X-Forwarded-For: 2001:db8::1\r\n");
-    let mut socket = server.raw(UPGRADE.replacen("\r\n", "\r\nX-Forwarded-For: 2001:db8::2\r\n", 1));
+    let mut socket = server.raw(with(UPGRADE, "X-Forwarded-For: 2001:db8::2\r\n"));
     assert_eq!(socket.reply().status, 101);
     assert_eq!([from("2001:db8::3"), from("2001:db8:1::1"), from("192.0.2.1")], [429, 200, 200]);
     drop(socket);
