@@ -23,8 +23,10 @@ const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: we
                        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
 /// How long connections stay open at the least, even those that have had their reply.
 const HELD: Duration = Duration::from_secs(3);
-/// The longest that one may wait for its turn, and then for its body, with a little to spare.
-const LONGEST_KEPT: Duration = Duration::from_secs(45);
+/// How long the server may keep a slow connection.
+const KEPT: Duration = Duration::from_secs(30);
+/// A large body may wait 30 s for its turn before its own time-out starts.
+const KEPT_IF_QUEUED: Duration = Duration::from_secs(45);
 /// Rate limits forget an address after two minutes.
 const SETTLING: Duration = Duration::from_secs(130);
 
@@ -45,17 +47,16 @@ pub async fn run() -> Result<()> {
     let challenge =
         |number: usize| format!(r#"{{"wavry_id":"{number:08}{}","display_name":"a"}}"#, &challenger[8..]);
 
-    during(&server, &polls, "silent connections", connections(&server, b"")).await?;
-    during(&server, &polls, "slow heads of 7 KB", connections(&server, &long_head.as_bytes()[..7000]))
-        .await?;
-    during(&server, &polls, "slow heads of 30 KB", connections(&server, long_head.as_bytes())).await?;
-    during(&server, &polls, "slow bodies", connections(&server, &long_body[..50_000])).await?;
-    for (name, start) in [
-        ("short bodies that never come", declare(100)),
-        ("large bodies that never come", declare(1_000_000)),
-        ("silent WebSockets", UPGRADE.into()),
+    for (name, start, kept) in [
+        ("silent connections", &b""[..], KEPT),
+        ("slow heads of 7 KB", &long_head.as_bytes()[..7000], KEPT),
+        ("slow heads of 30 KB", long_head.as_bytes(), KEPT),
+        ("slow bodies", &long_body[..50_000], KEPT),
+        ("short bodies that never come", declare(100).as_bytes(), KEPT),
+        ("large bodies that never come", declare(1_000_000).as_bytes(), KEPT_IF_QUEUED),
+        ("silent WebSockets", UPGRADE.as_bytes(), KEPT),
     ] {
-        during(&server, &polls, name, connections(&server, start.as_bytes())).await?;
+        during(&server, &polls, name, connections(&server, start, kept)).await?;
     }
     during(
         &server,
@@ -108,7 +109,7 @@ async fn during(
 }
 
 /// Opens connections from 200 addresses that each send `start` and no more, until the server ends them.
-async fn connections(server: &Target, start: &[u8]) -> Result<Outcomes> {
+async fn connections(server: &Target, start: &[u8], kept: Duration) -> Result<Outcomes> {
     let (mut all, mut outcomes) = (Vec::new(), Outcomes::new());
     for number in 0..CONNECTIONS {
         let mut connection =
@@ -122,7 +123,7 @@ async fn connections(server: &Target, start: &[u8]) -> Result<Outcomes> {
     for mut connection in all {
         *outcomes.entry(connection.exchange(b"").await.map_or(0, |(status, _)| status)).or_default() += 1;
     }
-    ensure!(started.elapsed() < LONGEST_KEPT, "the server kept slow connections too long");
+    ensure!(started.elapsed() < kept, "the server kept slow connections too long");
     Ok(outcomes)
 }
 
