@@ -171,6 +171,8 @@ fn c3_c5_c6_c9_c25_bad_input_gets_its_own_4xx_and_changes_nothing() {
     alice.post(&server, &nowhere, 1, &"é".repeat(8193)).has(413, "/detail", "body_too_large");
     alice.post(&server, &nowhere, 1, "x").has(404, "/detail", "room_not_found");
     alice.post(&server, &room, 2, "x").has(409, "/detail", "turn_conflict: expected 1, got 2");
+    let close = alice.seal(json!({"summary": "é".repeat(8193)}), json!({"room_id": room}));
+    alice.call(&server, "POST", &format!("/{room}/close")).json(close).is_invalid("body", "summary");
     alice.get(&server, "/nonsense").is_invalid("path", "room_id");
     ["-2", "x", "1.5"].iter().for_each(|since| {
         alice.get(&server, &format!("/{room}/messages?since={since}")).is_invalid("query", "since")

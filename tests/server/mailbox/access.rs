@@ -172,3 +172,11 @@ fn health_is_open_and_the_admins_figures_are_real() {
         json!({"total_devices": 2, "active_devices_24h": 1, "total_messages": 2, "messages_24h": 2, "avg_message_size_kb": 2.0})
     );
 }
+
+#[test]
+fn an_address_may_register_only_so_many_devices_whatever_their_dids() {
+    let server = Server::start(&["rate_limits.enabled=true", "mailbox.registrations_per_address_per_hour=2"]);
+    let register = |name| server.post("/v1/devices").json(Device::named(name, name).registration());
+    assert_eq!(["alice", "bob"].map(|name| register(name).status), [200, 200]);
+    register("carol").has(429, "/error", "rate_limit_exceeded");
+}
