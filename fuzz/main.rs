@@ -3,6 +3,8 @@
 #![no_main]
 #![allow(clippy::unwrap_used, reason = "a failure here is a finding")]
 
+mod http;
+mod packets;
 mod recovery;
 mod requests;
 mod server;
@@ -22,6 +24,9 @@ fn choose() -> Target {
         "frames" => requests::frames(),
         "tokens" => requests::tokens(),
         "canonical" => requests::canonical(),
+        "http" => http::parsers(),
+        "turn" => packets::turn(),
+        "relay" => packets::relay(),
         "recovery" => recovery::target(),
         other => panic!("there is no target {other}"),
     };

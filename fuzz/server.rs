@@ -8,6 +8,17 @@ use serde_json::Value;
 /// A server that takes longer has hung.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
+/// Runs a command on a thread of its own.
+pub(crate) fn spawn(arguments: Vec<String>) {
+    std::thread::spawn(|| {
+        switchboard::cli::main_with(
+            ["switchboard".into()].into_iter().chain(arguments.into_iter().map(Into::into)),
+        );
+        // It has been told to stop, or could not start.
+        std::process::exit(1);
+    });
+}
+
 pub(crate) struct Server {
     pub(crate) address: SocketAddr,
     agent: ureq::Agent,
@@ -23,13 +34,7 @@ impl Server {
         let usual =
             [&listen, &data, "cores=1", "rate_limits.enabled=false", "admin.token=admin", "log.level=error"];
         let settings = usual.iter().chain(settings).map(|setting| format!("--set={setting}"));
-        let arguments: Vec<_> =
-            ["switchboard".into(), "serve".into()].into_iter().chain(settings.map(Into::into)).collect();
-        std::thread::spawn(|| {
-            switchboard::cli::main_with(arguments);
-            // It has been told to stop, or could not start.
-            std::process::exit(1);
-        });
+        spawn(["serve".into()].into_iter().chain(settings).collect());
         while TcpStream::connect(address).is_err() {
             std::thread::sleep(Duration::from_millis(20));
         }

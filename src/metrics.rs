@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::time::Duration;
 
+pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
 /// The upper bounds of a histogram's buckets, in microseconds.
 const BOUNDS: [u64; 16] = [
     25, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
@@ -97,6 +99,20 @@ impl Report {
         self.0.entry(name).or_insert(Family { kind, help, series: BTreeMap::new() })
     }
 
+    /// Adds how much of a cap is used, under the name of its setting.
+    pub(crate) fn add_cap(&mut self, setting: &str, used: u64, limit: u64) {
+        self.gauge("cap_used", "How much of a cap is used").add_to(&[("setting", &setting)], used as f64);
+        self.gauge("cap_limit", "Where a cap is").add_to(&[("setting", &setting)], limit as f64);
+    }
+
+    /// Adds the version, and the process's memory.
+    pub(crate) fn add_process(&mut self) {
+        self.gauge("build_info", "The version").add_to(&[("version", &env!("CARGO_PKG_VERSION"))], 1.0);
+        if let Some(bytes) = resident_bytes() {
+            self.gauge("resident_memory_bytes", "The process's memory").add(bytes);
+        }
+    }
+
     /// The total of those series of a counter that are `wanted`.
     pub(crate) fn total(&self, name: &str, wanted: impl Fn(&Labels) -> bool) -> usize {
         let series = self.0.get(name).into_iter().flat_map(|family| &family.series);
@@ -114,6 +130,11 @@ impl Report {
             series.into_iter().for_each(|(labels, figure)| family.merge(labels, figure));
         }
     }
+}
+
+fn resident_bytes() -> Option<usize> {
+    let pages: usize = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size())
 }
 
 impl Display for Report {

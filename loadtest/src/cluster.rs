@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use crate::Effort;
 use crate::flows::chat::{self, Dialect};
 use crate::flows::{leases, signaling};
-use crate::http::{Connection, bearer, request};
+use crate::http::{bearer, request};
 use crate::measure::{Flow, Pace, Sample, interleave, measure};
 use crate::target::{ADMIN_TOKEN, Target};
 
@@ -16,7 +16,8 @@ const POPULATION: usize = 2000;
 const TRICKLE: Pace = Pace::Fixed(100.0);
 
 pub async fn run(effort: Effort) -> Result<()> {
-    let mut targets = [Target::switchboard(1, &[])?, Target::cluster().await?];
+    owner_poll(effort).await?;
+    let mut targets = [Target::switchboard(1, &[])?, Target::cluster(3).await?];
     println!(
         "| Workload | CPU, one server | CPU, nodes | CPU, NATS | A second | p50 alone, one server | p50 alone, cluster |"
     );
@@ -55,10 +56,28 @@ pub async fn run(effort: Effort) -> Result<()> {
     Ok(())
 }
 
+/// The one node of this cluster owns every partition, so it forwards nothing.
+async fn owner_poll(effort: Effort) -> Result<()> {
+    let targets = [Target::switchboard(1, &[])?, Target::cluster(1).await?];
+    let flows =
+        [signaling::polls(&targets[0], POPULATION).await?, signaling::polls(&targets[1], POPULATION).await?];
+    let run = interleave(effort, async |at, duration| {
+        measure(&targets[at], &flows[at] as &dyn Flow, Pace::Flat, duration).await
+    });
+    let ([alone, cluster], share): ([Sample; 2], _) = with_share(&targets[1], run).await?;
+    let owner = cluster.cpu * (1.0 - share);
+    println!(
+        "A poll at its room's owner: {owner:.1} µs, or {:.2} times one server's {:.1} µs\n",
+        owner / alone.cpu,
+        alone.cpu
+    );
+    Ok(())
+}
+
 async fn failover(cluster: &mut Target) -> Result<f64> {
     let (stats, started) = (request("GET", "/v1/admin/stats", &bearer(ADMIN_TOKEN), ""), Instant::now());
     cluster.kill_a_peer();
-    let mut connection = Connection::open(cluster).await?;
+    let mut connection = cluster.connect().await?;
     while connection.exchange(&stats).await?.0 != 200 {
         ensure!(started.elapsed().as_secs() < 120, "service did not return");
     }

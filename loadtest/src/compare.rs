@@ -6,13 +6,13 @@ use std::time::Instant;
 use anyhow::Result;
 use ed25519_dalek::{Signer, SigningKey};
 
-use crate::Effort;
 use crate::flows::chat::{self, Dialect};
-use crate::flows::{Repeat, key, leases, mailbox, parley, signaling};
+use crate::flows::{Reconnect, Repeat, key, leases, mailbox, parley, signaling};
 use crate::http::request;
 use crate::measure::{Flow, Pace, Sample, interleave, measure, median};
 use crate::report::{Report, Workload};
 use crate::target::{Target, beside_us, on_servers_cpu};
+use crate::{Effort, memory};
 
 const POPULATION: usize = 10_000;
 const RELAYS: usize = 100;
@@ -20,12 +20,19 @@ const RELAYS: usize = 100;
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Part {
     Poll,
+    /// A poll with a browser's headers
+    Browser,
+    /// A poll on a new connection
+    Connect,
+    /// Polls over TLS and HTTP/2, and a full TLS handshake
+    Tls,
     Handshake,
     Lease,
     Parley,
     Mailbox,
     Send,
     FanOut,
+    /// The memory of a WebSocket and of a long poll
     Idle,
     /// Two cores, and ten times the state
     Scale,
@@ -38,21 +45,20 @@ struct Comparison {
 }
 
 pub async fn run(effort: Effort, parts: &[Part]) -> Result<()> {
-    let mut comparison = Comparison { effort, nginx: Target::nginx()?, report: Report::default() };
+    let mut comparison = Comparison { effort, nginx: Target::nginx(None)?, report: Report::default() };
     for part in if parts.is_empty() { clap::ValueEnum::value_variants() } else { parts } {
         match part {
             Part::Poll => comparison.poll().await?,
+            Part::Browser => comparison.browser().await?,
+            Part::Connect => comparison.connect().await?,
+            Part::Tls => comparison.tls().await?,
             Part::Handshake => comparison.handshake().await?,
             Part::Lease => comparison.lease().await?,
             Part::Parley => comparison.parley().await?,
             Part::Mailbox => comparison.mailbox().await?,
             Part::Send => comparison.send().await?,
             Part::FanOut => comparison.fan_out().await?,
-            Part::Idle => comparison.report.judge(
-                "Idle subscribed WebSocket, KiB",
-                crate::memory::idle_socket().await?,
-                8.0,
-            ),
+            Part::Idle => comparison.idle().await?,
             Part::Scale => comparison.scale().await?,
         }
     }
@@ -118,12 +124,71 @@ impl Comparison {
         let entrants =
             [rivals[0], rivals[1], ("nginx", nginx, &flows[0]), ("switchboard, `/healthz`", &ours, &health)];
         let [ours, baseline, nginx, _] = race(*effort, report, "Room poll", Pace::Flat, entrants).await?;
-        report.judge("Room poll, N", ours.cpu / nginx.cpu, 1.1);
+        report.judge("Room poll, N", ours.cpu / nginx.cpu, 0.95);
         report.judge("Room poll, of the baseline", ours.cpu / baseline.cpu, 0.8);
         let [ours, baseline] =
             race(*effort, report, "Room poll at half of peak", Pace::Fixed(ours.per_second / 2.0), rivals)
                 .await?;
         report.judge("Room poll's p99 at half of peak, of the baseline's", ours.p99 / baseline.p99, 1.0);
+        Ok(())
+    }
+
+    /// Measures one workload on switchboard and on nginx.
+    async fn beside_nginx(
+        effort: Effort,
+        report: &mut Report,
+        name: &'static str,
+        most: f64,
+        [ours, nginx]: [(&Target, &dyn Flow); 2],
+    ) -> Result<()> {
+        let [ours, nginx] = race(
+            effort,
+            report,
+            name,
+            Pace::Flat,
+            [("switchboard", ours.0, ours.1), ("nginx", nginx.0, nginx.1)],
+        )
+        .await?;
+        report.judge(&format!("{name}, N"), ours.cpu / nginx.cpu, most);
+        Ok(())
+    }
+
+    async fn browser(&mut self) -> Result<()> {
+        let (Self { effort, nginx, report }, ours) = (self, Target::switchboard(1, &[])?);
+        let flow = signaling::polls_with(&ours, POPULATION, signaling::BROWSER_HEADERS).await?;
+        Self::beside_nginx(*effort, report, "Room poll from a browser", 0.9, [(&ours, &flow), (nginx, &flow)])
+            .await
+    }
+
+    async fn connect(&mut self) -> Result<()> {
+        let (Self { effort, nginx, report }, ours) = (self, Target::switchboard(1, &[])?);
+        let flow = signaling::polls(&ours, POPULATION).await?;
+        let entrants = [(&ours, &Reconnect(&ours, &flow) as _), (&*nginx, &Reconnect(nginx, &flow) as _)];
+        Self::beside_nginx(*effort, report, "New connection and a poll", 1.05, entrants).await
+    }
+
+    async fn tls(&mut self) -> Result<()> {
+        let Self { effort, report, .. } = self;
+        for (protocol, name, most) in
+            [("http/1.1", "Room poll over TLS", 0.6), ("h2", "Room poll over HTTP/2", 1.0)]
+        {
+            let (ours, nginx) = (Target::switchboard_tls(protocol)?, Target::nginx(Some(protocol))?);
+            let flow = signaling::polls(&ours, POPULATION).await?;
+            Self::beside_nginx(*effort, report, name, most, [(&ours, &flow), (&nginx, &flow)]).await?;
+            if protocol != "h2" {
+                let entrants =
+                    [(&ours, &Reconnect(&ours, &flow) as _), (&nginx, &Reconnect(&nginx, &flow) as _)];
+                Self::beside_nginx(*effort, report, "Full TLS handshake and a poll", 1.0, entrants).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn idle(&mut self) -> Result<()> {
+        self.report.judge("Idle subscribed WebSocket, KiB", memory::idle_socket().await?, 4.0);
+        for (name, cookie) in [("Held long poll, KiB", 0), ("Held long poll with a 7 KB cookie, KiB", 7000)] {
+            self.report.judge(name, memory::long_poll(cookie).await?, 4.0);
+        }
         Ok(())
     }
 
@@ -138,8 +203,8 @@ impl Comparison {
             [("switchboard", &ours, &flow), ("baseline", &baseline, &flow), ("nginx", nginx, &flow)];
         let [ours, baseline, nginx] =
             race(*effort, report, "Handshake, per request", Pace::Flat, entrants).await?;
-        report.judge("Handshake, N", ours.cpu / nginx.cpu, 1.4);
-        report.judge("Handshake, of the baseline", ours.cpu / baseline.cpu, 0.8);
+        report.judge("Handshake, N", ours.cpu / nginx.cpu, 1.2);
+        report.judge("Handshake, of the baseline", ours.cpu / baseline.cpu, 0.65);
         Ok(())
     }
 
@@ -160,7 +225,6 @@ impl Comparison {
         let [ours, baseline, nginx] =
             race_between(*effort, report, "Lease request", Pace::Flat, entrants, time).await?;
         let signature = median(times);
-        report.judge("Lease, N", ours.cpu / nginx.cpu, 4.5);
         report.judge(
             &format!("Lease, of N and two signatures of {signature:.0} µs"),
             ours.cpu / (nginx.cpu + 2.0 * signature),
@@ -182,7 +246,7 @@ impl Comparison {
         report.judge(
             &format!("Parley post, of N and a verification of {verification:.0} µs"),
             ours.cpu / (nginx.cpu + verification),
-            1.3,
+            1.2,
         );
         Ok(())
     }
@@ -213,7 +277,7 @@ impl Comparison {
             chat::measure_sends(&targets[at], &mut senders[at], duration).await
         })
         .await?;
-        self.beside_nats("Gateway send", samples);
+        self.beside_nats("Gateway send", samples, 0.8);
         Ok(())
     }
 
@@ -227,12 +291,12 @@ impl Comparison {
             chat::measure_fan_out(&targets[at], &mut audiences[at], duration).await
         })
         .await?;
-        self.beside_nats("Gateway fan-out, per delivery", samples);
+        self.beside_nats("Gateway fan-out, per delivery", samples, 1.0);
         Ok(())
     }
 
-    fn beside_nats(&mut self, name: &'static str, [ours, nats]: [Sample; 2]) {
-        self.report.judge(&format!("{name}, of NATS"), ours.cpu / nats.cpu, 1.0);
+    fn beside_nats(&mut self, name: &'static str, [ours, nats]: [Sample; 2], most: f64) {
+        self.report.judge(&format!("{name}, of NATS"), ours.cpu / nats.cpu, most);
         self.report.workloads.push(Workload { name, entrants: vec![("switchboard", ours), ("NATS", nats)] });
     }
 
@@ -249,7 +313,15 @@ impl Comparison {
                 });
             }
             let entrants = [0, 1, 2].map(|at| (NAMES[at], &targets[at], &flows[at] as &dyn Flow));
-            let [usual, _, larger] = race(self.effort, &mut self.report, name, Pace::Flat, entrants).await?;
+            let [usual, two_cores, larger] =
+                race(self.effort, &mut self.report, name, Pace::Flat, entrants).await?;
+            if name.starts_with("Room") {
+                self.report.judge(
+                    "Room poll with two cores, of the CPU with one",
+                    two_cores.cpu / usual.cpu,
+                    1.15,
+                );
+            }
             self.report.judge(
                 &name.replace(" at scale", " with 10 times the state, of the usual"),
                 larger.cpu / usual.cpu,

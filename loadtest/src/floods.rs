@@ -19,7 +19,7 @@ use crate::target::Target;
 /// More than the server admits by default.
 const CONNECTIONS: usize = 19_000;
 const SETTINGS: [&str; 2] = ["rate_limits.enabled=true", "net.trusted_proxies=127.0.0.1"];
-const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
+const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
                        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
 /// How long connections stay open at the least, even those that have had their reply.
 const HELD: Duration = Duration::from_secs(3);
@@ -38,10 +38,11 @@ pub async fn run() -> Result<()> {
     let polls = signaling::polls(&server, 5).await?.requests;
     println!("At the start: {:.0} MB", server.megabytes()?.now);
     let (long_head, long_body) = (
-        format!("GET / HTTP/1.1\r\nCookie: {}", "a".repeat(30_000)),
+        format!("GET / HTTP/1.1\r\nHost: a\r\nCookie: {}", "a".repeat(30_000)),
         request("POST", "/v1/session/start", "", &" ".repeat(60_000)),
     );
-    let declare = |length: usize| format!("POST /v1/messages HTTP/1.1\r\nContent-Length: {length}\r\n\r\n");
+    let declare =
+        |length: usize| format!("POST /v1/messages HTTP/1.1\r\nHost: a\r\nContent-Length: {length}\r\n\r\n");
     let challenger = leases::id(&key("user", 0)?);
     // About half of these are points on the curve.
     let challenge =
@@ -92,7 +93,7 @@ async fn during(
     let normal = async {
         let mut outcomes = Outcomes::new();
         for poll in polls.iter().cycle().take_while(|_| !is_over.get()) {
-            let mut connection = Connection::open_from(server, Ipv4Addr::new(127, 0, 0, 2)).await?;
+            let mut connection = server.connect_from(Ipv4Addr::new(127, 0, 0, 2)).await?;
             *outcomes.entry(connection.exchange(poll).await.map_or(0, |(status, _)| status)).or_default() +=
                 1;
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -112,10 +113,9 @@ async fn during(
 async fn connections(server: &Target, start: &[u8], kept: Duration) -> Result<Outcomes> {
     let (mut all, mut outcomes) = (Vec::new(), Outcomes::new());
     for number in 0..CONNECTIONS {
-        let mut connection =
-            Connection::open_from(server, Ipv4Addr::new(127, 1, 0, 1 + (number % 200) as u8)).await?;
+        let mut connection = server.connect_from(Ipv4Addr::new(127, 1, 0, 1 + (number % 200) as u8)).await?;
         // The server may have closed it already.
-        let _ = connection.stream.write_all(start).await;
+        let _ = connection.socket().write_all(start).await;
         all.push(connection);
     }
     let started = Instant::now();

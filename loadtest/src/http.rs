@@ -1,15 +1,15 @@
-//! One keep-alive HTTP/1.1 connection, kept cheap so that the generator lasts as long as it can.
+//! One HTTP connection, kept cheap so that the generator lasts as long as it can.
 
 use std::io::Write;
-use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
 use hdrhistogram::Histogram;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream};
-
-use crate::target::Target;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 /// A request's bytes. `headers` are whole lines.
 pub fn request(method: &str, path: &str, headers: &str, body: &str) -> Vec<u8> {
@@ -48,8 +48,14 @@ impl<'a> Body<'a> {
     }
 }
 
+enum Transport {
+    Tcp(TcpStream),
+    Tls(Box<TlsStream<TcpStream>>),
+    Http2(h2::client::SendRequest<Bytes>),
+}
+
 pub struct Connection {
-    pub stream: TcpStream,
+    transport: Transport,
     is_constant: bool,
     buffer: Vec<u8>,
     /// In a run at a fixed rate, when the next request should have been sent.
@@ -59,25 +65,33 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(target: &Target) -> Result<Self> {
-        Self::to(target.next_address(), target).await
-    }
-
-    pub async fn to(address: SocketAddr, target: &Target) -> Result<Self> {
-        Self::on(TcpStream::connect(address).await?, target)
-    }
-
-    /// From another of loopback's addresses.
-    pub async fn open_from(target: &Target, source: Ipv4Addr) -> Result<Self> {
-        let socket = TcpSocket::new_v4()?;
-        socket.bind((source, 0).into())?;
-        Self::on(socket.connect(target.address).await?, target)
-    }
-
-    fn on(stream: TcpStream, target: &Target) -> Result<Self> {
+    /// A server that `is_constant` answers everything alike, so its replies are not checked.
+    pub async fn new(stream: TcpStream, tls: Option<&TlsConnector>, is_constant: bool) -> Result<Self> {
         stream.set_nodelay(true)?;
-        let buffer = Vec::with_capacity(16 * 1024);
-        Ok(Self { stream, is_constant: target.is_constant, buffer, due: None, latencies: Histogram::new(2)? })
+        let transport = match tls {
+            Some(tls) => match tls.connect("localhost".try_into()?, stream).await? {
+                stream if stream.get_ref().1.alpn_protocol() == Some(b"h2") => {
+                    let (requests, connection) = h2::client::handshake(stream).await?;
+                    tokio::spawn(connection);
+                    Transport::Http2(requests)
+                }
+                stream => Transport::Tls(stream.into()),
+            },
+            None => Transport::Tcp(stream),
+        };
+        Ok(Self {
+            transport,
+            is_constant,
+            buffer: Vec::with_capacity(16 * 1024),
+            due: None,
+            latencies: Histogram::new(2)?,
+        })
+    }
+
+    /// The socket of a connection that has no TLS.
+    pub fn socket(&mut self) -> &mut TcpStream {
+        let Transport::Tcp(stream) = &mut self.transport else { panic!("the connection has TLS") };
+        stream
     }
 
     /// Sends a request, whose reply must have this status.
@@ -92,22 +106,64 @@ impl Connection {
 
     pub async fn exchange(&mut self, request: &[u8]) -> Result<(u16, &str)> {
         let started = self.due.take().unwrap_or_else(Instant::now);
-        self.stream.write_all(request).await?;
         self.buffer.clear();
-        let mut head = None;
-        let (status, start) = loop {
-            ensure!(self.stream.read_buf(&mut self.buffer).await? > 0, "the server closed the connection");
-            head = head.map_or_else(|| parse_head(&self.buffer), |head| Ok(Some(head)))?;
-            match head {
-                Some((status, start, length)) if self.buffer.len() >= start + length => {
-                    break (status, start);
-                }
-                _ => {}
+        let (status, start) = match &mut self.transport {
+            Transport::Tcp(stream) => exchange_1(stream, request, &mut self.buffer).await?,
+            Transport::Tls(stream) => exchange_1(stream, request, &mut self.buffer).await?,
+            Transport::Http2(requests) => {
+                (Box::pin(exchange_2(requests, request, &mut self.buffer)).await?, 0)
             }
         };
         self.latencies.record(started.elapsed().as_nanos() as u64)?;
         Ok((status, str::from_utf8(&self.buffer[start..])?))
     }
+}
+
+/// Gives the status, and where in `buffer` the body starts.
+async fn exchange_1(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    request: &[u8],
+    buffer: &mut Vec<u8>,
+) -> Result<(u16, usize)> {
+    stream.write_all(request).await?;
+    stream.flush().await?;
+    let mut head = None;
+    loop {
+        ensure!(stream.read_buf(buffer).await? > 0, "the server closed the connection");
+        head = head.map_or_else(|| parse_head(buffer), |head| Ok(Some(head)))?;
+        if let Some((status, start, _)) = head.filter(|(_, start, length)| buffer.len() >= start + length) {
+            return Ok((status, start));
+        }
+    }
+}
+
+/// Sends a request that is written as HTTP/1.1, and gives the status.
+async fn exchange_2(
+    requests: &mut h2::client::SendRequest<Bytes>,
+    request: &[u8],
+    buffer: &mut Vec<u8>,
+) -> Result<u16> {
+    let mut headers = [httparse::EMPTY_HEADER; 16];
+    let mut parsed = httparse::Request::new(&mut headers);
+    let body = &request[parsed.parse(request)?.unwrap()..];
+    let uri = format!("https://localhost{}", parsed.path.unwrap_or_default());
+    let head = http::Request::builder().method(parsed.method.unwrap_or_default()).uri(uri);
+    let head = parsed
+        .headers
+        .iter()
+        .filter(|header| header.name != "Host")
+        .fold(head, |head, header| head.header(header.name, header.value));
+    std::future::poll_fn(|cx| requests.poll_ready(cx)).await?;
+    let (response, mut sending) = requests.send_request(head.body(())?, body.is_empty())?;
+    if !body.is_empty() {
+        sending.send_data(Bytes::copy_from_slice(body), true)?;
+    }
+    let (head, mut body) = response.await?.into_parts();
+    while let Some(data) = body.data().await.transpose()? {
+        buffer.extend_from_slice(&data);
+        body.flow_control().release_capacity(data.len())?;
+    }
+    Ok(head.status.as_u16())
 }
 
 /// The status, and where the body starts and how long it is.

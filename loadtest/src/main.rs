@@ -2,15 +2,20 @@
 
 mod cluster;
 mod compare;
+mod datagrams;
 mod floods;
 mod flows;
 mod http;
 mod measure;
 mod memory;
+mod peers;
 mod pipe;
+mod relay;
 mod report;
 mod store;
 mod target;
+mod tls;
+mod turn;
 
 use std::time::Duration;
 
@@ -57,8 +62,14 @@ enum Benchmark {
     Cluster,
     /// Floods of connections and requests, under a cap of 1 GB
     Floods,
+    /// PeerJS and y-webrtc beside their own servers
+    Peers,
     /// Restart time, disk use, and latency during compaction
     Storage,
+    /// TURN beside coturn
+    Turn,
+    /// The relay beside a bare forwarder, and the cost of a ban
+    Relay,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -69,8 +80,11 @@ fn main() -> anyhow::Result<()> {
             Benchmark::Compare { parts } => compare::run(effort, &parts).await,
             Benchmark::Memory { parts } => memory::run(&parts).await,
             Benchmark::Cluster => cluster::run(effort).await,
+            Benchmark::Peers => peers::run(effort).await,
             Benchmark::Floods => floods::run().await,
             Benchmark::Storage => store::run(effort).await,
+            Benchmark::Relay => relay::run(effort).await,
+            Benchmark::Turn => turn::run(effort).await,
         }
     })
 }

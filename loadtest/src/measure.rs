@@ -71,7 +71,7 @@ pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
 }
 
 pub async fn connect(target: &Target, count: usize) -> Result<Vec<Connection>> {
-    try_join_all((0..count).map(|_| Connection::open(target))).await
+    try_join_all((0..count).map(|_| target.connect())).await
 }
 
 /// Makes `count` things, on many connections at once.

@@ -61,10 +61,14 @@ impl Pipe {
     /// Sends what is queued, reads once, and hands over each line that is now whole.
     pub async fn exchange(&mut self, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
         self.flush().await?;
-        let buffer = self.frames.as_mut().unwrap_or(&mut self.lines);
-        buffer.reserve(8192);
-        ensure!(self.stream.read_buf(buffer).await? > 0, "the server closed the connection");
+        // A frame may have come with the handshake's reply.
         self.unframe()?;
+        if !self.lines.contains(&b'\n') {
+            let buffer = self.frames.as_mut().unwrap_or(&mut self.lines);
+            buffer.reserve(8192);
+            ensure!(self.stream.read_buf(buffer).await? > 0, "the server closed the connection");
+            self.unframe()?;
+        }
         let whole = memchr::memrchr(b'\n', &self.lines).map_or(0, |last| last + 1);
         str::from_utf8(&self.lines[..whole])?.lines().try_for_each(&mut take)?;
         self.lines.drain(..whole);

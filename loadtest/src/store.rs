@@ -11,7 +11,7 @@ use storage::{Batch, BlockingDisk, Cursor, Janitor, Log, Options, Store, Tag, Va
 
 use crate::Effort;
 use crate::flows::{leases, signaling};
-use crate::http::{Connection, bearer, request};
+use crate::http::{bearer, request};
 use crate::measure::{Flow, Pace, Sample, measure, median};
 use crate::target::{ADMIN_TOKEN, Target, scratch};
 
@@ -86,7 +86,7 @@ impl Writer {
 async fn restart(directory: &Path, users: usize) -> Result<f64> {
     let started = Instant::now();
     let server = Target::switchboard_in(directory, 1, &[])?;
-    let mut connection = Connection::open(&server).await?;
+    let mut connection = server.connect().await?;
     connection.call(&request("GET", "/readyz", "", ""), 200).await?;
     let seconds = started.elapsed().as_secs_f64();
     connection

@@ -1,7 +1,7 @@
 //! The servers under test: each a process on one CPU, with the generator on another.
 
 use std::cell::Cell;
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
@@ -12,10 +12,13 @@ use nix::time::ClockId;
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
+use tokio_rustls::TlsConnector;
 
 use crate::http::{Connection, bearer, request};
+use crate::tls::certify;
 
 pub const ADMIN_TOKEN: &str = "loadtest";
+pub const TURN_SECRET: &str = "loadtest";
 /// Longer than the server waits between looks at whether to compact.
 const QUIET: Duration = Duration::from_millis(120);
 const MAX_SETTLING: Duration = Duration::from_secs(10);
@@ -52,6 +55,23 @@ pub fn beside_us(name: &str) -> Result<PathBuf> {
     Ok(std::env::current_exe()?.with_file_name(name))
 }
 
+fn program() -> Result<PathBuf> {
+    std::env::var_os("SWITCHBOARD").map_or_else(|| beside_us("switchboard"), |path| Ok(path.into()))
+}
+
+/// The most resident memory that `data backup` takes for the data in `directory`. It is sampled, and only ever rises.
+pub fn backup_megabytes(directory: &Path) -> Result<f64> {
+    let (copy, mut command, mut peak) = (scratch()?, Command::new(program()?), 0.0);
+    command.args(["data", "backup", "--data-dir"]).arg(directory).arg("--to").arg(copy.path());
+    let mut backup = command.stdout(Stdio::null()).spawn()?;
+    while let Ok(memory) = Memory::of(&backup) {
+        peak = memory.peak;
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    ensure!(backup.wait()?.success(), "the backup failed");
+    Ok(peak)
+}
+
 /// How many partitions a node's metrics say that it serves.
 fn share(metrics: &str) -> &str {
     metrics.lines().find_map(|line| line.strip_prefix("switchboard_cluster_partitions ")).unwrap_or_default()
@@ -67,12 +87,26 @@ pub struct Memory {
     pub peak: f64,
 }
 
+impl Memory {
+    fn of(process: &Child) -> Result<Self> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))?;
+        let field = |name| {
+            let kib = status
+                .lines()
+                .find_map(|line| line.strip_prefix(name)?.trim_end_matches("kB").trim().parse::<f64>().ok());
+            kib.map(|kib| kib * 1024.0 / 1e6).context("the process has ended")
+        };
+        Ok(Self { now: field("VmRSS:")?, peak: field("VmHWM:")? })
+    }
+}
+
 pub struct Target {
     pub address: SocketAddr,
     /// It answers everything alike, so its replies cannot be checked or used.
     pub is_constant: bool,
     /// Where it takes WebSockets, if that is somewhere else.
     pub websocket: Option<SocketAddr>,
+    tls: Option<TlsConnector>,
     child: Child,
     /// In a cluster, the other nodes, and the NATS servers.
     peers: Vec<Target>,
@@ -94,6 +128,7 @@ impl Target {
             address,
             is_constant: false,
             websocket: None,
+            tls: None,
             child,
             peers,
             nats,
@@ -128,7 +163,12 @@ impl Target {
         Ok(Self::switchboard_capped(home.path(), 1, &bytes.to_string(), settings)?.owning(home))
     }
 
-    fn switchboard_capped(directory: &Path, cores: usize, bytes: &str, settings: &[&str]) -> Result<Self> {
+    pub fn switchboard_capped(
+        directory: &Path,
+        cores: usize,
+        bytes: &str,
+        settings: &[&str],
+    ) -> Result<Self> {
         let address = free_address()?;
         let usual = [
             format!("listen={address}"),
@@ -141,15 +181,14 @@ impl Target {
             "leases.heartbeat_secs=3600".into(),
             "gateway.heartbeat_secs=3600".into(),
             "gateway.auth=open".into(),
+            "net.allowed_origins=https://game.example".into(),
         ];
         let settings = usual
             .iter()
             .map(String::as_str)
             .chain(settings.iter().copied())
             .map(|setting| format!("--set={setting}"));
-        let program = std::env::var_os("SWITCHBOARD")
-            .map_or_else(|| beside_us("switchboard"), |path| Ok(path.into()))?;
-        let start = [format!("--data={bytes}"), program.display().to_string(), "serve".into()];
+        let start = [format!("--data={bytes}"), program()?.display().to_string(), "serve".into()];
         Self::spawn(
             cores,
             Path::new("prlimit"),
@@ -163,28 +202,102 @@ impl Target {
         Ok(Self::switchboard_in(home.path(), cores, settings)?.owning(home))
     }
 
-    /// One nginx process that answers everything with a small constant.
-    pub fn nginx() -> Result<Self> {
+    /// switchboard with TLS, to clients that ask for this ALPN `protocol`.
+    pub fn switchboard_tls(protocol: &str) -> Result<Self> {
+        let home = scratch()?;
+        let tls = certify(home.path(), protocol)?;
+        let files = ["cert", "key"].map(|name| format!("tls.{name}={}/{name}.pem", home.path().display()));
+        let mut server = Self::switchboard_in(home.path(), 1, &[&files[0], &files[1]])?.owning(home);
+        server.tls = Some(tls);
+        Ok(server)
+    }
+
+    /// `switchboard relay` with one core. It has its metrics on the same port number.
+    pub fn relay(master: &Self) -> Result<Self> {
         let (home, address) = (scratch()?, free_address()?);
+        let arguments = [
+            "relay".into(),
+            format!("--master=http://{}", master.address),
+            format!("--listen={address}"),
+            format!("--metrics-listen={address}"),
+            format!("--data-dir={}", home.path().display()),
+            "--max-sessions=100000".into(),
+        ];
+        let relay = Self::spawn(1, &program()?, &arguments, address)?;
+        // It listens a little before it has registered.
+        std::thread::sleep(Duration::from_secs(1));
+        Ok(relay.owning(home))
+    }
+
+    /// One nginx process that answers everything with a small constant. With an ALPN `protocol`, it has TLS.
+    pub fn nginx(protocol: Option<&str>) -> Result<Self> {
+        let (home, address) = (scratch()?, free_address()?);
+        let tls = protocol.map(|protocol| certify(home.path(), protocol)).transpose()?;
+        let secure = protocol.map_or(
+            "",
+            |_| "ssl http2; ssl_protocols TLSv1.3; ssl_certificate cert.pem; ssl_certificate_key key.pem",
+        );
         let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path .;"))
             .concat();
         let config = format!(
             "daemon off; master_process off; pid pid; events {{ worker_connections 4096; }}
              http {{ access_log off; keepalive_requests 1000000000; keepalive_timeout 600; {paths}
-                     server {{ listen {address} backlog=4096; default_type application/json; return 200 '{{\"ok\":true}}'; }} }}"
+                     server {{ listen {address} backlog=4096 {secure}; default_type application/json; return 200 '{{\"ok\":true}}'; }} }}"
         );
         std::fs::write(home.path().join("nginx.conf"), config)?;
         let arguments =
             ["-p", &home.path().display().to_string(), "-c", "nginx.conf", "-e", "stderr"].map(String::from);
         let mut nginx = Self::spawn(1, Path::new("nginx"), &arguments, address)?;
-        nginx.is_constant = true;
+        (nginx.is_constant, nginx.tls) = (true, tls);
         Ok(nginx.owning(home))
     }
 
     pub fn baseline() -> Result<Self> {
         let address = free_address()?;
         Self::spawn(1, &beside_us("baseline")?, &[address.to_string()], address)
+    }
+
+    /// The server of npm's `peer` or `y-webrtc`, as `npm ci` has installed it in `tests/interop`.
+    pub fn node(package: &str) -> Result<Self> {
+        let (address, root) =
+            (free_address()?, concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/interop/node_modules"));
+        let port = address.port();
+        let start = match package {
+            "peer" => format!(
+                "(await import('{root}/peer/dist/module.mjs')).PeerServer({{host: '127.0.0.1', port: {port}, concurrent_limit: 1e6, alive_timeout: 1e7}})"
+            ),
+            // It has no setting for its address, and closes a client that has not answered a ping in 30 s.
+            _ => format!(
+                "const {{ Server }} = await import('node:http'), {{ listen }} = Server.prototype;
+                 Server.prototype.listen = function () {{ return listen.call(this, {port}, '127.0.0.1') }};
+                 globalThis.setInterval = () => {{}};
+                 await import('{root}/y-webrtc/bin/server.js')"
+            ),
+        };
+        Self::spawn(1, Path::new("node"), &["--input-type=module".into(), "-e".into(), start], address)
+    }
+
+    /// A bare loop that forwards datagrams.
+    pub fn forwarder() -> Result<Self> {
+        let address = free_address()?;
+        Self::spawn(1, &beside_us("forwarder")?, &[address.to_string()], address)
+    }
+
+    /// coturn with one relay thread, on loopback alone.
+    pub fn coturn() -> Result<Self> {
+        let (home, address) = (scratch()?, free_address()?);
+        let (port, directory) = (address.port(), home.path().display());
+        let flags = format!(
+            "-n --no-cli --no-tls --no-dtls --no-rfc5780 --relay-threads=1 --listening-ip=127.0.0.1 --relay-ip=127.0.0.1 \
+             --listening-port={port} --allow-loopback-peers --realm=turn --use-auth-secret --static-auth-secret={TURN_SECRET}"
+        );
+        let files = ["log-file", "pidfile", "db"].map(|flag| format!("--{flag}={directory}/{flag}"));
+        let arguments: Vec<_> = flags.split_whitespace().map(String::from).chain(files).collect();
+        let coturn = Self::spawn(1, Path::new("turnserver"), &arguments, address)?;
+        // It listens on TCP a little before it is ready for UDP.
+        std::thread::sleep(Duration::from_secs(2));
+        Ok(coturn.owning(home))
     }
 
     /// NATS with JetStream on files, and otherwise as it comes.
@@ -204,8 +317,8 @@ impl Target {
         Ok(nats.owning(home))
     }
 
-    /// Three nodes, on three NATS servers with the configuration in `deploy/`, all on the one CPU.
-    pub async fn cluster() -> Result<Self> {
+    /// Nodes on three NATS servers with the configuration in `deploy/`, all on the one CPU.
+    pub async fn cluster(nodes: usize) -> Result<Self> {
         let addresses = (0..6).map(|_| free_address()).collect::<Result<Vec<_>>>()?;
         let (clients, routes) = addresses.split_at(3);
         let start = |number: usize| {
@@ -241,11 +354,12 @@ impl Target {
         ];
         let mut cluster = Self::switchboard(1, &settings)?;
         (cluster.peers, cluster.nats) =
-            ((0..2).map(|_| Self::switchboard(1, &settings)).collect::<Result<_>>()?, nats);
+            ((1..nodes).map(|_| Self::switchboard(1, &settings)).collect::<Result<_>>()?, nats);
         let (metrics, started) = (request("GET", "/metrics", &bearer(ADMIN_TOKEN), ""), Instant::now());
         for node in cluster.peers.iter().chain([&cluster]) {
-            let mut connection = Connection::to(node.address, node).await?;
-            while !["85", "86"].contains(&share(connection.exchange(&metrics).await?.1)) {
+            let mut connection = node.connect_to(node.address).await?;
+            let shares = [256 / nodes, 256_usize.div_ceil(nodes)].map(|count| count.to_string());
+            while !shares.contains(&share(connection.exchange(&metrics).await?.1).into()) {
                 ensure!(started.elapsed().as_secs() < 60, "the cluster did not settle");
                 std::thread::sleep(Duration::from_millis(100));
             }
@@ -257,6 +371,22 @@ impl Target {
         self.peers.pop();
     }
 
+    pub async fn connect(&self) -> Result<Connection> {
+        self.connect_to(self.next_address()).await
+    }
+
+    pub async fn connect_to(&self, address: SocketAddr) -> Result<Connection> {
+        Connection::new(tokio::net::TcpStream::connect(address).await?, self.tls.as_ref(), self.is_constant)
+            .await
+    }
+
+    /// From another of loopback's addresses.
+    pub async fn connect_from(&self, source: Ipv4Addr) -> Result<Connection> {
+        let socket = tokio::net::TcpSocket::new_v4()?;
+        socket.bind((source, 0).into())?;
+        Connection::new(socket.connect(self.address).await?, None, self.is_constant).await
+    }
+
     /// Where the next connection goes: in a cluster, to each node in turn.
     pub fn next_address(&self) -> SocketAddr {
         let turn = self.connections.replace(self.connections.get() + 1) % (self.peers.len() + 1);
@@ -264,14 +394,7 @@ impl Target {
     }
 
     pub fn megabytes(&self) -> Result<Memory> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let field = |name| {
-            let kib = status
-                .lines()
-                .find_map(|line| line.strip_prefix(name)?.trim_end_matches("kB").trim().parse::<f64>().ok());
-            kib.map(|kib| kib * 1024.0 / 1e6).context("the server has ended")
-        };
-        Ok(Memory { now: field("VmRSS:")?, peak: field("VmHWM:")? })
+        Memory::of(&self.child)
     }
 
     /// User and system time of all its threads, the ring's kernel workers among them.

@@ -2,16 +2,27 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::task::Waker;
 use std::time::Instant;
 
 use slab::Slab;
 
-use crate::{Peer, Signal};
+use crate::Signal;
+use crate::peer::Peer;
 
 /// How many connections are looked at to find one to shed.
 const SAMPLE: usize = 64;
+
+/// Which connections [`Drain::displace`] may close.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Displaced {
+    /// All that may be shed.
+    Any,
+    /// Those on which a request is held.
+    LongPoll,
+}
 
 /// The connections of one core.
 #[derive(Default)]
@@ -19,9 +30,9 @@ pub struct Drain {
     begun: Cell<bool>,
     tasks: RefCell<Slab<(Waker, Rc<Peer>)>>,
     /// Where the next search for one to shed starts.
-    hand: Cell<usize>,
+    next_search: Cell<usize>,
     /// Connections that were open before the drain began.
-    veterans: Cell<usize>,
+    predating: Cell<usize>,
     departure: Signal,
     pub(crate) stop_accepting: Signal,
 }
@@ -36,15 +47,30 @@ impl Drain {
 
     /// Closes a connection whose client is late with what it owes, and says whether one was found.
     pub fn shed(&self) -> bool {
+        let now = Instant::now();
+        self.close_highest(|peer| now.checked_duration_since(peer.late_from()?))
+    }
+
+    /// Closes a connection of the client with the greatest `weight`, if that is `more_than` this. Says whether one was found.
+    pub fn displace(&self, which: Displaced, more_than: usize, weight: impl Fn(IpAddr) -> usize) -> bool {
+        self.close_highest(|peer| {
+            let is_eligible = peer.may_be_shed.get()
+                && !peer.is_shed.get()
+                && (which == Displaced::Any || peer.holds_poll.get());
+            is_eligible.then(|| weight(peer.client.get())).filter(|weight| *weight > more_than)
+        })
+    }
+
+    /// Closes the connection that has the highest rank in a sample, if any has one.
+    fn close_highest<R: Ord + Copy>(&self, rank: impl Fn(&Peer) -> Option<R>) -> bool {
         let tasks = self.tasks.borrow();
         let used = tasks.iter().next_back().map_or(0, |(last, _)| last + 1);
         // Neighbours arrived together, so a run of them could all be too young.
         let stride = used.div_ceil(SAMPLE).max(1);
-        let start = self.hand.replace(self.hand.get().wrapping_add(1)) % stride;
+        let start = self.next_search.replace(self.next_search.get().wrapping_add(1)) % stride;
         let sample = (start..used).step_by(stride).filter_map(|key| tasks.get(key));
-        let owing = sample.filter_map(|entry| Some((entry.1.late_from()?, entry)));
-        let latest = owing.min_by_key(|(due, _)| *due).filter(|(due, _)| *due <= Instant::now());
-        let Some((_, (task, peer))) = latest else { return false };
+        let ranked = sample.filter_map(|entry| Some((rank(&entry.1)?, entry)));
+        let Some((_, (task, peer))) = ranked.max_by_key(|(rank, _)| *rank) else { return false };
         peer.is_shed.set(true);
         task.wake_by_ref();
         true
@@ -62,7 +88,7 @@ impl Drain {
 
     /// Waits for the connections that were open when the drain began.
     pub async fn finished(&self) {
-        while self.veterans.get() > 0 {
+        while self.predating.get() > 0 {
             self.departure.wait().await;
         }
     }
@@ -79,22 +105,22 @@ impl Drain {
     pub(crate) async fn join(self: Rc<Self>, peer: Rc<Peer>) -> Member {
         let task = poll_fn(|cx| cx.waker().clone().into()).await;
         let key = self.tasks.borrow_mut().insert((task, peer));
-        let veteran = !self.begun();
-        self.veterans.set(self.veterans.get() + usize::from(veteran));
-        Member { drain: self, key, veteran }
+        let predates = !self.begun();
+        self.predating.set(self.predating.get() + usize::from(predates));
+        Member { drain: self, key, predates }
     }
 }
 
 pub(crate) struct Member {
     pub(crate) drain: Rc<Drain>,
     key: usize,
-    veteran: bool,
+    predates: bool,
 }
 
 impl Drop for Member {
     fn drop(&mut self) {
         self.drain.tasks.borrow_mut().remove(self.key);
-        self.drain.veterans.set(self.drain.veterans.get() - usize::from(self.veteran));
+        self.drain.predating.set(self.drain.predating.get() - usize::from(self.predates));
         self.drain.departure.raise();
     }
 }

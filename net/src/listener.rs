@@ -12,15 +12,19 @@ use std::time::{Duration, Instant};
 use monoio::io::Canceller;
 use socket2::{Domain, Type};
 
-use crate::connection::{self, Handler, Timeouts};
+use crate::peer::Peer;
 use crate::socket::Socket;
-use crate::{Drain, Peer, Tls, sleep, spawn, yield_now};
+use crate::{Drain, Handler, Timeouts, Tls, sleep, spawn, timeout, yield_now};
+use crate::{connection, proxy_header};
 
 const BACKLOG: i32 = 4096;
 /// A killed server's ring can hold its port for a moment after the process has gone.
 const PORT_PATIENCE: Duration = Duration::from_secs(2);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 const ACCEPTS_PER_TURN: u32 = 64;
+/// A proxy sends its header at once. Until then its connection is under no cap but this one, for each core.
+const PROXY_HEADER_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_AWAITED_HEADERS: usize = 1024;
 /// What the kernel may hold unsent. Left alone it takes megabytes, and a send then waits so long
 /// for room that a slow reader cannot be told from one that has stopped.
 const UNSENT_BYTES: u32 = 384 * 1024;
@@ -29,15 +33,7 @@ const UNSENT_BYTES: u32 = 384 * 1024;
 pub fn listen(address: SocketAddr, count: usize) -> io::Result<Vec<TcpListener>> {
     // `SO_REUSEPORT` would quietly share the port with another server. A socket without it finds
     // that server out, and turns port 0 into a real one.
-    let started = Instant::now();
-    let probe = loop {
-        match bind(address, false) {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse && started.elapsed() < PORT_PATIENCE => {
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            bound => break TcpListener::from(bound?),
-        }
-    };
+    let probe = TcpListener::from(patiently(|| bind(address, false))?);
     let listener = |_| {
         let socket = bind(probe.local_addr()?, true)?;
         // Accepted sockets inherit these. Some sandboxes lack the second.
@@ -47,6 +43,19 @@ pub fn listen(address: SocketAddr, count: usize) -> io::Result<Vec<TcpListener>>
         Ok(socket.into())
     };
     (0..count).map(listener).collect()
+}
+
+/// Tries `bind` again for a while if what it needs is in use, since a killed process lets go late.
+pub fn patiently<T>(bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    let started = Instant::now();
+    loop {
+        match bind() {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && started.elapsed() < PORT_PATIENCE => {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            bound => return bound,
+        }
+    }
 }
 
 fn bind(address: SocketAddr, shared: bool) -> io::Result<socket2::Socket> {
@@ -60,6 +69,35 @@ fn bind(address: SocketAddr, shared: bool) -> io::Result<socket2::Socket> {
     Ok(socket)
 }
 
+/// What turns an accepted socket into a connection that is served.
+struct Entrance<A> {
+    tls: Option<Arc<Tls>>,
+    drain: Rc<Drain>,
+    admit: A,
+}
+
+impl<H: Handler, A: Fn(IpAddr) -> Option<(H, Timeouts)>> Entrance<A> {
+    fn enter(&self, mut socket: Socket, address: SocketAddr) {
+        let ip = address.ip().to_canonical();
+        let Some((handler, timeouts)) = (self.admit)(ip) else { return };
+        if self.tls.as_ref().is_none_or(|tls| socket.start_tls(tls.session()).is_ok()) {
+            let peer = Rc::new(Peer::new((ip, address.port()).into(), self.tls.is_some(), socket));
+            spawn(connection::serve(peer, Rc::new(handler), timeouts, self.drain.clone()));
+        }
+    }
+
+    async fn enter_from_proxy(self: Rc<Self>, mut socket: Socket, proxy: SocketAddr) {
+        static WARNED: std::sync::Once = std::sync::Once::new();
+        match timeout(PROXY_HEADER_TIMEOUT, proxy_header::read(&mut socket, proxy)).await {
+            Some(Ok(Some(client))) => self.enter(socket, client),
+            Some(Err(_)) => WARNED.call_once(|| {
+                tracing::warn!("closing a trusted proxy's connections that have no PROXY header")
+            }),
+            _ => {}
+        }
+    }
+}
+
 /// Serves connections from `listener` on the calling core, until `drain` closes it.
 ///
 /// `admit` gives each its handler and its time-outs, or `None` to have it closed.
@@ -67,8 +105,20 @@ pub async fn serve<H: Handler>(
     listener: TcpListener,
     tls: Option<Arc<Tls>>,
     drain: Rc<Drain>,
-    admit: impl Fn(IpAddr) -> Option<(H, Timeouts)>,
+    admit: impl Fn(IpAddr) -> Option<(H, Timeouts)> + 'static,
 ) -> io::Result<()> {
+    serve_behind_proxies(listener, tls, drain, |_| false, admit).await
+}
+
+/// As [`serve`], where a connection from an address that `is_proxy` must begin with a header of the PROXY protocol.
+pub async fn serve_behind_proxies<H: Handler>(
+    listener: TcpListener,
+    tls: Option<Arc<Tls>>,
+    drain: Rc<Drain>,
+    is_proxy: impl Fn(IpAddr) -> bool,
+    admit: impl Fn(IpAddr) -> Option<(H, Timeouts)> + 'static,
+) -> io::Result<()> {
+    let entrance = Rc::new(Entrance { tls, drain: drain.clone(), admit });
     listener.set_nonblocking(monoio::utils::is_legacy())?;
     let listener = monoio::net::TcpListener::from_std(listener)?;
     let mut canceller = Some(Canceller::new());
@@ -86,11 +136,10 @@ pub async fn serve<H: Handler>(
         match outcome.await {
             Ok((stream, address)) => {
                 failing = false;
-                let ip = address.ip().to_canonical();
-                if let Some((handler, timeouts)) = admit(ip) {
-                    let socket = Socket::new(stream, tls.as_deref().map(Tls::session));
-                    let peer = Rc::new(Peer::new(ip, tls.is_some(), socket));
-                    spawn(connection::serve(peer, handler, timeouts, drain.clone()));
+                if !is_proxy(address.ip().to_canonical()) {
+                    entrance.enter(Socket::new(stream, None), address);
+                } else if Rc::strong_count(&entrance) <= MAX_AWAITED_HEADERS {
+                    spawn(entrance.clone().enter_from_proxy(Socket::new(stream, None), address));
                 }
                 accepted = accepted.wrapping_add(1);
                 if accepted.is_multiple_of(ACCEPTS_PER_TURN) {

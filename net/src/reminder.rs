@@ -13,7 +13,7 @@ use crate::{Signal, sleep};
 const PERIOD: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
-struct Board {
+struct Reminders {
     period: Cell<usize>,
     /// Those set in even periods, and those set in odd ones.
     tasks: RefCell<[Vec<Option<Waker>>; 2]>,
@@ -21,7 +21,7 @@ struct Board {
 }
 
 thread_local! {
-    static BOARD: &'static Board = Box::leak(Box::default());
+    static REMINDERS: &'static Reminders = Box::leak(Box::default());
 }
 
 /// Dropping it cancels it.
@@ -32,11 +32,11 @@ pub(crate) struct Reminder {
 
 impl Reminder {
     pub(crate) fn set(task: &Waker) -> Self {
-        BOARD.with(|board| {
-            let period = board.period.get();
-            let tasks = &mut board.tasks.borrow_mut()[period % 2];
+        REMINDERS.with(|reminders| {
+            let period = reminders.period.get();
+            let tasks = &mut reminders.tasks.borrow_mut()[period % 2];
             tasks.push(Some(task.clone()));
-            board.in_use.raise();
+            reminders.in_use.raise();
             Self { period, place: tasks.len() - 1 }
         })
     }
@@ -44,9 +44,9 @@ impl Reminder {
 
 impl Drop for Reminder {
     fn drop(&mut self) {
-        BOARD.with(|board| {
-            if board.period.get() - self.period < 2 {
-                board.tasks.borrow_mut()[self.period % 2][self.place] = None;
+        REMINDERS.with(|reminders| {
+            if reminders.period.get() - self.period < 2 {
+                reminders.tasks.borrow_mut()[self.period % 2][self.place] = None;
             }
         });
     }
@@ -54,13 +54,13 @@ impl Drop for Reminder {
 
 /// Sets off the calling core's reminders, for ever.
 pub(crate) async fn serve() {
-    let board = BOARD.with(|board| *board);
+    let reminders = REMINDERS.with(|reminders| *reminders);
     loop {
-        if board.tasks.borrow().iter().all(Vec::is_empty) {
-            board.in_use.wait().await;
+        if reminders.tasks.borrow().iter().all(Vec::is_empty) {
+            reminders.in_use.wait().await;
         }
         sleep(PERIOD).await;
-        board.period.update(|period| period + 1);
-        board.tasks.borrow_mut()[board.period.get() % 2].drain(..).flatten().for_each(Waker::wake);
+        reminders.period.update(|period| period + 1);
+        reminders.tasks.borrow_mut()[reminders.period.get() % 2].drain(..).flatten().for_each(Waker::wake);
     }
 }

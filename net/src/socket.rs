@@ -1,4 +1,4 @@
-//! Turns monoio's completions into the polled reads and writes that hyper expects.
+//! Turns monoio's completions into the polled reads and writes.
 //!
 //! The socket owns the operation in flight and its buffer. Whoever polled may lose interest, and
 //! the bytes are still there for the next poll.
@@ -10,23 +10,24 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Instant;
 
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
 use monoio::buf::IoBuf;
 use monoio::io::{AsyncReadRent, AsyncWriteRent, Splitable};
 use monoio::net::TcpStream;
 use monoio::net::tcp::{TcpOwnedReadHalf, TcpOwnedWriteHalf};
 
+use crate::byte_stream::is_binary;
+use crate::operation::{Operation, recycle, spare_buffer};
 use crate::reminder::Reminder;
 use crate::tls::Session;
-use crate::yield_now;
+use crate::{FuturePool, clock, yield_now};
 
 /// A pending read pins its buffer, so this is what an idle connection holds. Most requests fit.
 /// With a power of two, every connection's buffer would start in the same few sets of the CPU's cache.
-const SMALL_BUFFER: usize = 3584;
+pub(crate) const SMALL_BUFFER: usize = 3584;
 /// The same for a stream, of which there are many more, and whose messages are mostly small.
-const STREAM_BUFFER: usize = 512;
-/// What a send's buffer starts with. None is kept between sends.
-const SEND_BUFFER: usize = 512;
+const STREAM_BUFFER: usize = 256;
+/// The same while a request is held, when the read is only there to notice that the client has left.
+const WATCH_BUFFER: usize = 16;
 /// Shared bytes up to this long are copied at once. Longer ones are copied as they are sent.
 const COPIED_AT_ONCE: usize = 16 * 1024;
 /// A longer send is likely enough to be cut short that its end is waited for.
@@ -36,40 +37,25 @@ const LARGE_BUFFER: usize = 64 * 1024;
 const MAX_QUEUED: usize = 128 * 1024;
 /// On epoll a read can finish without the task ever pausing. It pauses after this many.
 const READS_PER_TURN: u8 = 16;
+/// A core keeps room for this many reads, and as many writes, beside those in flight.
+const SPARE_OPERATIONS: usize = 512;
 const NOT_TLS: &[u8] = b"HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks only HTTPS.\n";
 
-type Operation<Half> = LocalBoxFuture<'static, (Half, io::Result<usize>, Vec<u8>)>;
+/// How an operation went, and its buffer.
+type Done = (io::Result<usize>, Vec<u8>);
 
-/// One direction of the stream. Its half travels with the operation in flight.
-struct Direction<Half> {
-    idle: Option<Half>,
-    busy: Option<Operation<Half>>,
-}
+type PoolFor<Half, In> = &'static FuturePool<(Half, In), (Half, Done)>;
 
-impl<Half> Direction<Half> {
-    fn new(half: Half) -> Self {
-        Self { idle: Some(half), busy: None }
-    }
-
-    /// Polls the operation in flight, starting one if there is none.
-    fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        start: impl FnOnce(Half) -> Operation<Half>,
-    ) -> Poll<(io::Result<usize>, Vec<u8>)> {
-        let idle = &mut self.idle;
-        let busy = self.busy.get_or_insert_with(|| start(idle.take().expect("a half is idle or busy")));
-        let (half, result, buffer) = ready!(busy.as_mut().poll(cx));
-        *self = Self::new(half);
-        Poll::Ready((result, buffer))
-    }
+thread_local! {
+    static READS: PoolFor<TcpOwnedReadHalf, (Vec<u8>, bool)> = Box::leak(FuturePool::new(SPARE_OPERATIONS, receive).into());
+    static WRITES: PoolFor<TcpOwnedWriteHalf, (Vec<u8>, usize)> = Box::leak(FuturePool::new(SPARE_OPERATIONS, send).into());
 }
 
 pub(crate) struct Socket {
     /// With it, `received` and `queued` are plain text, and only operations in flight are not.
     tls: Option<Box<Session>>,
 
-    receiver: Direction<TcpOwnedReadHalf>,
+    receiver: Operation<TcpOwnedReadHalf, (Vec<u8>, bool), Done>,
     received: Vec<u8>,
     consumed: usize,
     ended: bool,
@@ -77,7 +63,7 @@ pub(crate) struct Socket {
     /// The smallest and the largest buffer to read into.
     buffer_sizes: (usize, usize),
 
-    sender: Direction<TcpOwnedWriteHalf>,
+    sender: Operation<TcpOwnedWriteHalf, (Vec<u8>, usize), Done>,
     queued: Vec<u8>,
     /// What follows `queued`, and its length.
     overflow: (VecDeque<Bytes>, usize),
@@ -94,13 +80,13 @@ impl Socket {
         let (receiver, sender) = stream.into_split();
         Self {
             tls,
-            receiver: Direction::new(receiver),
+            receiver: Operation::new(receiver, READS.with(|pool| *pool)),
             received: Vec::new(),
             consumed: 0,
             ended: false,
             unpaused_reads: 0,
             buffer_sizes: (SMALL_BUFFER, LARGE_BUFFER),
-            sender: Direction::new(sender),
+            sender: Operation::new(sender, WRITES.with(|pool| *pool)),
             queued: Vec::new(),
             overflow: Default::default(),
             unsent: None,
@@ -116,7 +102,7 @@ impl Socket {
             self.consumed = 0;
             let last = take(&mut self.received);
             let (pause, sizes) = (self.unpaused_reads >= READS_PER_TURN, self.buffer_sizes);
-            let read = self.receiver.poll(cx, |half| Box::pin(receive(half, resized(last, sizes), pause)));
+            let read = self.receiver.poll(cx, || (resized(last, sizes), pause));
             self.unpaused_reads = if read.is_ready() { self.unpaused_reads.saturating_add(1) } else { 0 };
             let (result, buffer) = ready!(read);
             self.ended = !matches!(result, Ok(1..));
@@ -126,10 +112,26 @@ impl Socket {
         Poll::Ready(Ok(&self.received[self.consumed..]))
     }
 
+    /// Turns to TLS, of which what has been received and not consumed is the start.
+    pub(crate) fn start_tls(&mut self, session: Box<Session>) -> io::Result<()> {
+        let early = self.unconsumed().to_vec();
+        self.tls = Some(session);
+        if !early.is_empty() {
+            (self.received, self.consumed) = (self.decrypt(early)?, 0);
+        }
+        Ok(())
+    }
+
     fn decrypt(&mut self, mut buffer: Vec<u8>) -> io::Result<Vec<u8>> {
-        if self.tls.take_if(|tls| tls.is_plain_http(&buffer)).is_some() {
-            self.queue(NOT_TLS);
-            return Err(io::ErrorKind::InvalidData.into());
+        match self.tls.as_ref().and_then(|tls| tls.opening_byte(&buffer)) {
+            // It can never be taken for HTTP, so no request gets by without TLS.
+            Some(first) if is_binary(first) => self.tls = None,
+            Some(b'A'..=b'Z') => {
+                self.tls = None;
+                self.queue(NOT_TLS);
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            _ => {}
         }
         if let Some(tls) = &mut self.tls {
             self.ended |= tls.decrypt(&mut buffer)?;
@@ -148,8 +150,28 @@ impl Socket {
         self.consumed += count;
     }
 
-    pub(crate) fn has_room(&self) -> bool {
-        self.queued.len() < MAX_QUEUED
+    /// What has been received and not yet consumed.
+    pub(crate) fn unconsumed(&self) -> &[u8] {
+        &self.received[self.consumed..]
+    }
+
+    /// Consumes `count` bytes into the empty `buffer`. If they are all that the socket holds, as a
+    /// request usually is, the two buffers change places and nothing is copied.
+    pub(crate) fn take(&mut self, count: usize, buffer: &mut Vec<u8>) {
+        if count == self.received.len() {
+            std::mem::swap(&mut self.received, buffer);
+        } else {
+            buffer.extend_from_slice(&self.unconsumed()[..count]);
+            self.consume(count);
+        }
+    }
+
+    pub(crate) fn is_http2(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_http2())
+    }
+
+    fn has_room(&self) -> bool {
+        self.queued.len() + self.overflow.1 < MAX_QUEUED
     }
 
     /// Waits until there is room, and says how much.
@@ -162,29 +184,51 @@ impl Socket {
 
     /// Adds to what the next flush sends.
     pub(crate) fn queue(&mut self, bytes: &[u8]) {
-        if self.overflow.0.is_empty() {
-            if self.queued.capacity() == 0 {
-                self.queued.reserve(SEND_BUFFER);
-            }
-            self.queued.extend_from_slice(bytes);
-        } else if !bytes.is_empty() {
-            self.queue_shared(&Bytes::copy_from_slice(bytes));
+        if !bytes.is_empty() {
+            self.queue_with(|out| out.extend_from_slice(bytes));
         }
     }
 
-    /// The same for bytes that many sockets send, so that each does not hold a copy of a long message.
+    /// As [`Socket::queue`], for what `write` appends to the send buffer.
+    pub(crate) fn queue_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.overflow.0.is_empty() {
+            if self.queued.capacity() == 0 {
+                self.queued = spare_buffer();
+            }
+            write(&mut self.queued);
+        } else {
+            let mut bytes = Vec::new();
+            write(&mut bytes);
+            self.queue_shared(&bytes.into());
+        }
+    }
+
+    /// As [`Socket::queue`], for bytes that need not be copied all at once.
+    pub(crate) fn queue_owned(&mut self, bytes: Vec<u8>) {
+        if bytes.len() <= COPIED_AT_ONCE { self.queue(&bytes) } else { self.queue_shared(&bytes.into()) }
+    }
+
+    /// As [`Socket::queue`], for bytes that many sockets send, so that each does not hold a copy of a long message.
     pub(crate) fn queue_shared(&mut self, bytes: &Bytes) {
         if self.overflow.0.is_empty() && bytes.len() <= COPIED_AT_ONCE {
-            self.queued.extend_from_slice(bytes);
+            self.queue(bytes);
         } else {
             self.overflow.0.push_back(bytes.clone());
             self.overflow.1 += bytes.len();
         }
     }
 
+    /// Adds a packet. With TLS it gets a record to itself, since some clients take a record for a packet.
+    pub(crate) fn queue_packet(&mut self, parts: &[&[u8]]) {
+        match &mut self.tls {
+            Some(tls) => tls.seal(parts),
+            None => parts.iter().for_each(|part| self.queue(part)),
+        }
+    }
+
     /// How many bytes wait behind the send in flight.
     pub(crate) fn backlog(&self) -> usize {
-        self.queued.len() + self.overflow.1
+        self.queued.len() + self.overflow.1 + self.tls.as_ref().map_or(0, |tls| tls.sealed)
     }
 
     /// Has `bytes` read again, ahead of whatever has not been consumed.
@@ -196,7 +240,9 @@ impl Socket {
 
     /// Whether the peer has finished sending. It looks a little way past what the peer has sent early.
     pub(crate) fn has_hung_up(&mut self, cx: &mut Context<'_>) -> bool {
-        let mut early = Vec::new();
+        let (mut early, sizes) = (Vec::new(), self.buffer_sizes);
+        self.buffer_sizes.0 = WATCH_BUFFER;
+        self.rest();
         let has_hung_up = loop {
             match self.poll_fill(cx) {
                 Poll::Ready(Ok([]) | Err(_)) => break true,
@@ -208,6 +254,7 @@ impl Socket {
             self.consumed = self.received.len();
         };
         self.put_back(&early);
+        self.buffer_sizes = sizes;
         has_hung_up
     }
 
@@ -249,12 +296,25 @@ impl Socket {
         Poll::Ready(Ok(()))
     }
 
-    /// Sends everything queued, in one operation if the kernel takes it.
-    pub(crate) fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while self.sending_since.is_some()
+    fn has_output(&self) -> bool {
+        self.sending_since.is_some()
             || self.backlog() > 0
             || self.tls.as_deref().is_some_and(Session::has_output)
-        {
+    }
+
+    /// Whether it can be closed with nothing more sent.
+    pub(crate) fn is_flushed(&self) -> bool {
+        self.tls.is_none() && !self.has_output()
+    }
+
+    /// Has TLS say, after what is queued, that nothing follows.
+    pub(crate) fn say_goodbye(&mut self) {
+        self.tls.iter_mut().for_each(|tls| tls.is_ending = true);
+    }
+
+    /// Sends everything queued, in one operation if the kernel takes it.
+    pub(crate) fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.has_output() {
             ready!(self.poll_send(cx))?;
         }
         Poll::Ready(Ok(()))
@@ -264,23 +324,25 @@ impl Socket {
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.unwatched = None;
         self.refill();
-        let (result, buffer) = ready!(self.sender.poll(cx, |half| {
+        let (result, buffer) = ready!(self.sender.poll(cx, || {
             let (buffer, from) = self.unsent.take().unwrap_or_else(|| {
-                self.tls.iter_mut().for_each(|tls| tls.encrypt(&mut self.queued));
+                self.tls.iter_mut().for_each(|tls| tls.encrypt(&mut self.queued, self.overflow.0.is_empty()));
                 (take(&mut self.queued), 0)
             });
             self.sent = from;
-            self.sending_since = Some(Instant::now());
-            Box::pin(send(half, buffer, from))
+            self.sending_since = Some(clock::now());
+            (buffer, from)
         }));
         let since = self.sending_since.take();
         let sent = match result? {
-            0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+            0 if !buffer.is_empty() => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
             count => self.sent + count,
         };
         if sent < buffer.len() {
             self.unsent = Some((buffer, sent));
             self.sending_since = since;
+        } else {
+            recycle(buffer);
         }
         Poll::Ready(Ok(()))
     }
@@ -295,16 +357,25 @@ impl Socket {
     /// Closing with unread input resets the connection, which can destroy our last reply before
     /// the peer has read it.
     pub(crate) fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.tls.iter_mut().for_each(|tls| tls.say_goodbye());
         ready!(self.poll_flush(cx))?;
         // Dropping the half shuts that direction down.
-        (self.sender.idle, self.tls) = (None, None);
+        drop(self.sender.end());
+        self.tls = None;
         self.buffer_sizes = (SMALL_BUFFER, 2 * SMALL_BUFFER);
         loop {
             match ready!(self.poll_fill(cx))?.len() {
                 0 => return Poll::Ready(Ok(())),
                 count => self.consume(count),
             }
+        }
+    }
+}
+
+impl Drop for Socket {
+    /// Joining the halves spares a system call, which dropping the sending half alone would make.
+    fn drop(&mut self) {
+        if let (Some(receiver), Some(sender)) = (self.receiver.end(), self.sender.end()) {
+            drop(receiver.reunite(sender));
         }
     }
 }
@@ -322,22 +393,18 @@ fn resized(mut last: Vec<u8>, (smallest, largest): (usize, usize)) -> Vec<u8> {
 }
 
 async fn receive(
-    mut half: TcpOwnedReadHalf,
-    buffer: Vec<u8>,
-    pause: bool,
-) -> (TcpOwnedReadHalf, io::Result<usize>, Vec<u8>) {
+    (mut half, (buffer, pause)): (TcpOwnedReadHalf, (Vec<u8>, bool)),
+) -> (TcpOwnedReadHalf, Done) {
     if pause {
         yield_now().await;
     }
-    let (result, buffer) = half.read(buffer).await;
-    (half, result, buffer)
+    let done = half.read(buffer).await;
+    (half, done)
 }
 
 async fn send(
-    mut half: TcpOwnedWriteHalf,
-    buffer: Vec<u8>,
-    from: usize,
-) -> (TcpOwnedWriteHalf, io::Result<usize>, Vec<u8>) {
+    (mut half, (buffer, from)): (TcpOwnedWriteHalf, (Vec<u8>, usize)),
+) -> (TcpOwnedWriteHalf, Done) {
     let (result, slice) = half.write(buffer.slice(from..)).await;
-    (half, result, slice.into_inner())
+    (half, (result, slice.into_inner()))
 }

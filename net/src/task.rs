@@ -5,7 +5,6 @@ use std::future::poll_fn;
 use std::io;
 use std::panic::AssertUnwindSafe;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use futures_util::FutureExt;
 
@@ -20,18 +19,6 @@ pub fn spawn(task: impl Future<Output = ()> + 'static) {
 pub fn spawn_vital(task: impl Future<Output = ()> + 'static) {
     let task = AssertUnwindSafe(task).catch_unwind();
     monoio::spawn(task.map(|outcome| outcome.unwrap_or_else(|_| std::process::abort())));
-}
-
-/// Waits for `duration`.
-pub async fn sleep(duration: Duration) {
-    monoio::time::sleep(duration).await;
-}
-
-/// Gives up on `future` after `duration`.
-///
-/// No socket read can be lost to this: a pending read belongs to its socket, not to a caller.
-pub async fn timeout<F: Future>(duration: Duration, future: F) -> Option<F::Output> {
-    monoio::time::timeout(duration, future).await.ok()
 }
 
 /// Lets one task wake another on the same core. Signals merge until they are taken.

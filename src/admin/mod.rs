@@ -3,11 +3,10 @@
 use hyper::StatusCode;
 
 use crate::api::{Refusal, Request, Response, Router, reply};
-use crate::metrics::Report;
+use crate::metrics::{self, Report};
 use crate::shard::Shard;
 
 const TEXT: &str = "text/plain; charset=utf-8";
-const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub(crate) const OPENAPI: &str = include_str!("openapi.json");
 
@@ -45,17 +44,9 @@ impl Api {
         if !request.is_admin() {
             return Err(Refusal::NotAdmin);
         }
-        let mut report = self.shard.survey().await;
+        let mut report = self.shard.collect_metrics().await;
         (self.complete)(&mut report);
-        report.gauge("build_info", "The version").add_to(&[("version", &env!("CARGO_PKG_VERSION"))], 1.0);
-        if let Some(bytes) = resident_bytes() {
-            report.gauge("resident_memory_bytes", "The process's memory").add(bytes);
-        }
-        Ok(reply::content(StatusCode::OK, PROMETHEUS, report.to_string()))
+        report.add_process();
+        Ok(reply::content(StatusCode::OK, metrics::CONTENT_TYPE, report.to_string()))
     }
-}
-
-fn resident_bytes() -> Option<usize> {
-    let pages: usize = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
-    Some(pages * rustix::param::page_size())
 }

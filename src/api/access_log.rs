@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use hyper::body::Body;
 use net::Response;
 
 use super::Request;
@@ -30,8 +29,8 @@ impl Entry {
             event = self.event,
             code = self.code,
             ipHash = self.ip_hash,
-            status = response.status().as_u16(),
-            bytes = response.body().size_hint().lower(),
+            status = response.status.as_u16(),
+            bytes = response.body.length().unwrap_or(0),
             latencyMs = time.as_micros() as f64 / 1000.0,
         );
     }

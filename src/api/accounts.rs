@@ -3,10 +3,22 @@
 use crate::shard::stored;
 use crate::time::Timestamp;
 
+/// Why a token does not sign its holder in.
+#[derive(Debug)]
+pub(crate) enum BadLogin {
+    Expired,
+    Revoked,
+    Banned,
+    /// It is no user's token.
+    Unknown,
+}
+
 /// A protocol that has users and bans.
 pub(crate) trait Accounts: Send + Sync {
-    /// Whose token this is, if it is good.
-    fn user_of(&self, token: &str, now: Timestamp) -> Option<String>;
+    /// Whose token this is, and when it expires.
+    fn user_of(&self, token: &str, now: Timestamp) -> Result<(String, Timestamp), BadLogin>;
+    /// The key that places a user in the partition that knows of their revoked tokens.
+    fn key_of(&self, user: &str) -> Vec<u8>;
     fn is_banned(&self, user: &str, now: Timestamp) -> bool;
 }
 

@@ -1,9 +1,8 @@
 //! Whom a request is from, for the limits that count by address.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::sync::Once;
+use std::sync::{Arc, Once};
 
-use hyper::HeaderMap;
 use ipnet::IpNet;
 
 /// A client, as limits count it: an IPv4 address, or an IPv6 /64, which one subscriber owns whole.
@@ -19,6 +18,20 @@ impl From<IpAddr> for Client {
     }
 }
 
+/// The addresses that no limit by address applies to.
+#[derive(Clone)]
+pub(crate) struct Exempt(pub(super) Arc<[IpNet]>);
+
+impl Exempt {
+    /// An IPv6 client is exempt if any of its /64 is.
+    pub(crate) fn includes(&self, client: Client) -> bool {
+        self.0.iter().any(|network| {
+            network.contains(&Ipv6Addr::from(client.0).to_canonical())
+                || Client::from(network.addr()) == client
+        })
+    }
+}
+
 /// The proxies whose `X-Forwarded-For` is believed.
 pub(crate) struct Proxies(pub(crate) Vec<IpNet>);
 
@@ -27,12 +40,14 @@ impl Proxies {
         self.0.iter().any(|network| network.contains(&ip))
     }
 
+    pub(super) fn source_of(&self, request: &net::Request) -> IpAddr {
+        self.source(request.ip(), request.headers("x-forwarded-for"))
+    }
+
     /// Reads the header from the right, as far as the first hop that is not a trusted proxy.
     /// Anything to the left of that hop is the client's own invention.
-    pub(super) fn source(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
-        let lines = headers.get_all("x-forwarded-for");
-        let mut hops =
-            lines.iter().rev().flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')).peekable();
+    fn source<'a>(&self, peer: IpAddr, lines: impl DoubleEndedIterator<Item = &'a [u8]>) -> IpAddr {
+        let mut hops = lines.rev().flat_map(|line| line.rsplit(|&byte| byte == b',')).peekable();
         if hops.peek().is_some() && !self.trusts(peer) {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
@@ -60,11 +75,9 @@ mod tests {
     use super::*;
 
     fn source(peer: &str, lines: &[&'static str]) -> String {
-        let mut headers = HeaderMap::new();
-        for line in lines {
-            headers.append("x-forwarded-for", line.parse().unwrap());
-        }
-        Proxies(vec!["10.0.0.0/8".parse().unwrap()]).source(peer.parse().unwrap(), &headers).to_string()
+        Proxies(vec!["10.0.0.0/8".parse().unwrap()])
+            .source(peer.parse().unwrap(), lines.iter().map(|line| line.as_bytes()))
+            .to_string()
     }
 
     #[test]

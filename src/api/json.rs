@@ -3,21 +3,24 @@
 //! Each protocol has its own error for each field, so fields are asked for one at a time, and a
 //! failure says which. Unknown fields are ignored, and of a repeated key the last counts.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use simd_json::{Buffers, Node, StaticNode, Tape};
 
 use super::Refusal;
-pub(crate) use super::render::{Long, render, render_into};
+pub(crate) use super::render::{Long, Verbatim, assemble_into, render, render_into};
 use crate::shard::Literal;
 
 const MAX_DEPTH: usize = 32;
 /// Up to this size, bodies share one thread's scratch space.
 const SHARED_BYTES: usize = 256 * 1024;
+/// Room for this many values is kept for the next body.
+const MAX_SPARE_NODES: usize = 1024;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 thread_local! {
     static SCRATCH: RefCell<Buffers> = RefCell::new(Buffers::with_max_depth(4096, MAX_DEPTH));
+    static SPARE_NODES: Cell<Vec<Node<'static>>> = const { Cell::new(Vec::new()) };
 }
 
 /// A parsed JSON object.
@@ -28,16 +31,20 @@ impl<'a> Json<'a> {
     pub(crate) fn parse(bytes: &'a mut [u8]) -> Result<Self, Refusal> {
         let start = if bytes.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 };
         let bytes = &mut bytes[start..];
-        let tape = if bytes.len() <= SHARED_BYTES {
-            SCRATCH.with_borrow_mut(|scratch| simd_json::to_tape_with_buffers(bytes, scratch))
+        let mut json = Self(Tape(SPARE_NODES.take()).reset());
+        let parsed = if bytes.len() <= SHARED_BYTES {
+            SCRATCH.with_borrow_mut(|scratch| simd_json::fill_tape(bytes, scratch, &mut json.0))
         } else {
             let mut scratch = Buffers::with_max_depth(bytes.len(), MAX_DEPTH);
-            simd_json::to_tape_with_buffers(bytes, &mut scratch)
+            simd_json::fill_tape(bytes, &mut scratch, &mut json.0)
         };
-        tape.ok()
-            .filter(|tape| matches!(tape.0.first(), Some(Node::Object { .. })))
-            .map(Self)
-            .ok_or(Refusal::NotJson)
+        match parsed {
+            Ok(()) if matches!(json.0.0.first(), Some(Node::Object { .. })) => Ok(json),
+            Err(error) if *error.error() == simd_json::ErrorType::InvalidUtf8 => {
+                Err(Refusal::Unreadable("it is not in UTF-8. It may be in Latin-1 or Windows-1252"))
+            }
+            _ => Err(Refusal::NotJson),
+        }
     }
 
     pub(crate) fn root(&self) -> Object<'_> {
@@ -47,6 +54,14 @@ impl<'a> Json<'a> {
     /// See [`Object::get`].
     pub(crate) fn get<'t, T: FromJson<'t>>(&'t self, field: &'static str) -> Result<T, BadField> {
         self.root().get(field)
+    }
+}
+
+impl Drop for Json<'_> {
+    fn drop(&mut self) {
+        if self.0.0.capacity() <= MAX_SPARE_NODES {
+            SPARE_NODES.set(Tape(std::mem::take(&mut self.0.0)).reset().0);
+        }
     }
 }
 

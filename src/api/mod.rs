@@ -3,38 +3,50 @@
 mod access_log;
 pub(crate) mod accounts;
 mod admission;
+#[cfg(feature = "bench")]
+pub(crate) mod bench;
+mod budgets;
 mod client;
-pub(crate) mod encoding;
+pub(crate) mod gatekeeper;
+mod handler;
+pub(crate) mod ice;
+mod in_flight;
 pub(crate) mod json;
 mod limits;
 mod origin;
 mod page;
-mod rations;
+mod quota;
 mod refusal;
 mod render;
 pub(crate) mod reply;
 mod request;
 mod router;
-mod tally;
+mod stats;
+pub(crate) mod text_socket;
+mod unreadable;
 
 use std::time::Duration;
 
 pub(crate) use net::Response;
 
-pub(crate) use self::admission::{Admission, Visitor};
-pub(crate) use self::client::{Client, Proxies};
+pub(crate) use self::admission::{Admission, Connection, CoreAdmission};
+pub(crate) use self::budgets::{AddressShare, LargeBodyQueue, PerAddressBudget};
+pub(crate) use self::client::{Client, Exempt, Proxies};
+pub(crate) use self::in_flight::InFlight;
 pub(crate) use self::json::Json;
-pub(crate) use self::limits::{Limiter, Limits, Meter, Rate};
-pub(crate) use self::origin::{Origin, Origins};
+pub(crate) use self::limits::{
+    AddressCap, AddressLimiter, CapWarning, Holding, Limiter, Limits, Meter, Rate, RateLimit, UserStorage,
+};
+pub(crate) use self::origin::{AllowedHeader, Origin, Origins, PublicUrl};
 pub(crate) use self::page::Page;
-pub(crate) use self::rations::{Rations, Turns};
-pub(crate) use self::refusal::{Envelope, Refusal};
+pub(crate) use self::quota::{Quota, QuotaSlot};
+pub(crate) use self::refusal::{Envelope, ErrorKind, PARTIAL_BODIES, Refusal, from_unavailable};
 pub(crate) use self::request::Request;
 pub(crate) use self::router::Router;
-pub(crate) use self::tally::requests;
-use crate::config::Secret;
+pub(crate) use self::stats::requests;
 use crate::metrics::Report;
-use crate::shard::{Bulletin, Partitions, Shard};
+use crate::settings::Secret;
+use crate::shard::{Partitions, Shard, TableUpdate};
 
 /// What every request passes through, whatever its protocol.
 pub(crate) struct Edge {
@@ -45,9 +57,9 @@ pub(crate) struct Edge {
     pub(crate) body_timeout: Duration,
     pub(crate) max_wait: Duration,
     /// For bodies and messages that have come in part.
-    pub(crate) buffered: Rations,
+    pub(crate) buffered: PerAddressBudget,
     /// For large bodies and replies, which would otherwise crowd the others out.
-    pub(crate) large: Turns,
+    pub(crate) large: LargeBodyQueue,
     /// The key that hides addresses in the access log, if that is on.
     pub(crate) access_log: Option<[u8; 32]>,
 }
@@ -55,17 +67,17 @@ pub(crate) struct Edge {
 /// A protocol, as the server sees it: what all its cores share.
 pub(crate) trait Service: Send + Sync {
     /// Puts the protocol's state in every partition.
-    fn host(&self, partitions: &mut Partitions);
+    fn host(&self, _partitions: &mut Partitions) {}
 
     /// Adds the protocol's routes on one core.
     fn mount(&'static self, shard: &'static Shard, router: &mut Router);
 
-    /// In a cluster, takes news for the tables that all cores read. It may be any protocol's.
-    fn hear(&self, _bulletin: &Bulletin) {}
+    /// In a cluster, applies a change to a table that all cores read. The change may be any protocol's.
+    fn apply_update(&self, _update: &TableUpdate) {}
 
     /// The protocol's part of the OpenAPI document, as JSON.
     fn openapi(&self) -> &'static str;
 
     /// Adds its figures to those that the cores have given.
-    fn report(&self, report: &mut Report);
+    fn report(&self, _report: &mut Report) {}
 }

@@ -15,17 +15,43 @@ pub(crate) fn render(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub(crate) fn render_into(bytes: &mut Vec<u8>, value: &impl Serialize) {
-    let mut serializer = serde_json::Serializer::with_formatter(bytes, WithLongText);
+    render_with(WithLongText, bytes, value);
+}
+
+/// As [`render_into`], for a value that has [`Verbatim`] parts, and no [`Long`] ones.
+pub(crate) fn assemble_into(bytes: &mut Vec<u8>, value: &impl Serialize) {
+    render_with(WithVerbatim, bytes, value);
+}
+
+fn render_with(formatter: impl Formatter, bytes: &mut Vec<u8>, value: &impl Serialize) {
+    let mut serializer = serde_json::Serializer::with_formatter(bytes, formatter);
     value.serialize(&mut serializer).expect("replies have only string keys");
 }
 
 /// A long string, such as a token or a payload. serde_json looks for what to escape a byte at a
-/// time, so this reaches [`render`] as bytes, and simd-json writes it. No other serializer suits it.
+/// time, so simd-json writes this instead. Only [`render`] can serialise it.
 pub(crate) struct Long<T>(pub(crate) T);
 
 impl<T: AsRef<str>> Serialize for Long<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(self.0.as_ref().as_bytes())
+    }
+}
+
+/// JSON that [`render`] has made, to be put in another value as it is. Only [`assemble_into`] can serialise it.
+pub(crate) struct Verbatim<'a>(pub(crate) &'a [u8]);
+
+impl Serialize for Verbatim<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+struct WithVerbatim;
+
+impl Formatter for WithVerbatim {
+    fn write_byte_array<W: Write + ?Sized>(&mut self, writer: &mut W, json: &[u8]) -> io::Result<()> {
+        writer.write_all(json)
     }
 }
 

@@ -1,23 +1,20 @@
 //! Finds a request's route, and does what is the same for all of them.
 
 use std::marker::PhantomData;
-use std::rc::Rc;
-use std::time::Instant;
 
-use hyper::body::Body;
-use hyper::header::{ALLOW, CACHE_CONTROL, HeaderValue};
+use futures_util::future::{Either, FutureExt, ready};
 use hyper::{Method, StatusCode};
-use net::{LocalBoxFuture, Peer, Response};
+use net::{BinaryProtocol, Response, clock};
 
 use super::access_log::Entry;
-use super::tally::Tally;
-use super::{Edge, Envelope, Refusal, Request, origin, reply};
+use super::handler::Handler;
+use super::stats::RouteStats;
+use super::{CoreAdmission, Edge, Envelope, Refusal, Request, reply};
 use crate::metrics::Report;
 
 /// The name under which requests that no route takes are counted.
 const OTHER: &str = "other";
 
-type Reply = LocalBoxFuture<'static, Response>;
 type Refuse = fn(Refusal) -> Response;
 
 fn refuse<E: Envelope>(refusal: Refusal) -> Response {
@@ -29,8 +26,8 @@ struct Route {
     /// Names the route in logs and metrics: `GET /rooms/{code}`.
     name: String,
     ignores_caps: bool,
-    tally: Tally,
-    handle: Box<dyn Fn(Request) -> Reply>,
+    stats: RouteStats,
+    handler: Handler,
 }
 
 /// The routes that share a path.
@@ -41,31 +38,36 @@ struct Resource {
 }
 
 impl Resource {
-    fn methods(&self) -> HeaderValue {
+    fn methods(&self) -> String {
         let methods: Vec<_> =
             self.routes.iter().map(|route| route.method.as_str()).chain(["OPTIONS"]).collect();
-        HeaderValue::try_from(methods.join(", ")).expect("methods are tokens")
+        methods.join(", ")
     }
 }
 
 /// One core's routes.
 pub(crate) struct Router {
+    pub(crate) core: CoreAdmission,
     pub(super) edge: &'static Edge,
     paths: matchit::Router<usize>,
     resources: Vec<Resource>,
     /// Whose envelope an unknown path gets.
     prefixes: Vec<(&'static str, Refuse)>,
-    others: Tally,
+    others: RouteStats,
+    /// What serves connections that do not speak HTTP.
+    pub(crate) binary_protocol: Option<Box<BinaryProtocol>>,
 }
 
 impl Router {
-    pub(crate) fn new(edge: &'static Edge) -> Self {
+    pub(crate) fn new(edge: &'static Edge, core: CoreAdmission) -> Self {
         Self {
             edge,
+            core,
             paths: matchit::Router::new(),
             resources: Vec::new(),
             prefixes: Vec::new(),
-            others: Tally::default(),
+            others: RouteStats::default(),
+            binary_protocol: None,
         }
     }
 
@@ -76,7 +78,7 @@ impl Router {
     }
 
     fn find(&self, request: &mut Request) -> Option<&Resource> {
-        let path = request.http.uri().path();
+        let path = request.http.path();
         let found = self.paths.at(path).ok()?;
         if let Some((_, value)) = found.params.iter().next() {
             let start = value.as_ptr().addr() - path.as_ptr().addr();
@@ -88,8 +90,11 @@ impl Router {
     /// The reply to a request that no route takes.
     fn answer(&self, request: &Request, resource: Option<&Resource>, refusal: Option<Refusal>) -> Response {
         let Some(resource) = resource else {
-            let owner =
-                self.prefixes.iter().find(|(prefix, _)| request.http.uri().path().starts_with(prefix));
+            let owner = self
+                .prefixes
+                .iter()
+                .filter(|(prefix, _)| request.http.path().starts_with(prefix))
+                .max_by_key(|(prefix, _)| prefix.len());
             let refuse = owner.map_or(refuse::<Refusal> as Refuse, |(_, refuse)| *refuse);
             return refuse(refusal.unwrap_or(Refusal::NoRoute));
         };
@@ -99,51 +104,64 @@ impl Router {
         let mut response;
         if request.http.method() == Method::OPTIONS {
             response = reply::empty(StatusCode::NO_CONTENT);
-            origin::preflight(resource.methods(), response.headers_mut());
+            self.edge.origins.preflight(&request.http, &resource.methods(), &mut response.headers);
         } else {
             response = (resource.refuse)(Refusal::WrongMethod);
         }
-        response.headers_mut().insert(ALLOW, resource.methods());
+        response.headers.add("allow", resource.methods());
         response
     }
 
     /// The reply to a request. `over_cap` is why its connection was not admitted, if it was not.
-    pub(super) async fn respond(
+    pub(super) fn respond(
         &'static self,
         http: net::Request,
-        peer: Rc<Peer>,
         over_cap: Option<&Refusal>,
-    ) -> Response {
-        let (started, declared) = (Instant::now(), http.body().length().unwrap_or(0));
-        let mut request = Request { http, peer, edge: self.edge, parameter: 0..0, upload: None };
+    ) -> impl Future<Output = Response> + use<> {
+        let (started, declared) = (clock::now(), http.body_length().unwrap_or(0));
+        let mut request = Request {
+            http,
+            edge: self.edge,
+            core: &self.core,
+            parameter: 0..0,
+            upload: None,
+            held_source: None,
+        };
         let resource = self.find(&mut request);
         let method = if request.http.method() == Method::HEAD { &Method::GET } else { request.http.method() };
         let route = resource.and_then(|resource| resource.routes.iter().find(|route| route.method == method));
-        let (name, tally) = route.map_or((OTHER, &self.others), |route| (&route.name, &route.tally));
+        let (name, stats) = route.map_or((OTHER, &self.others), |route| (&route.name, &route.stats));
         let logged = Entry::begin(&request, name, resource.map_or("", |found| found.pattern));
-        let origin = self.edge.origins.check(request.http.headers());
+        let (cors, is_long_poll) = (self.edge.origins.check(&request.http), request.is_long_poll());
         let over_cap = over_cap.filter(|_| !route.is_some_and(|route| route.ignores_caps));
-        let mut response = match (route, origin.as_ref().err().or(over_cap)) {
-            (Some(route), None) => (route.handle)(request).await,
-            (_, refusal) => self.answer(&request, resource, refusal.cloned()),
+        let response = match (route, cors.as_ref().err().or(over_cap)) {
+            (Some(route), None) => Either::Left(route.handler.call(request)),
+            (_, refusal) => Either::Right(ready(self.answer(&request, resource, refusal.cloned()))),
         };
-        response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
-        if let Ok(Some(origin)) = origin {
-            origin::allow(origin, response.headers_mut());
+        let mut cors = cors.unwrap_or_default();
+        if is_long_poll {
+            cors.shrink();
         }
-        let (status, time) = (response.status(), started.elapsed());
-        // Only a success shows that the length was true.
-        let received = if status.is_success() { declared.min(u32::MAX.into()) } else { 0 };
-        tally.record(status, time, received, response.body().size_hint().lower());
-        if let Some(entry) = logged {
-            entry.finish(&response, time);
-        }
-        response
+        response.map(move |mut response| {
+            response.headers.add("cache-control", "no-store");
+            response.headers.append(&cors);
+            let time = clock::refresh() - started;
+            // Only a success shows that the length was true.
+            let received = if response.status.is_success() { declared.min(u32::MAX.into()) } else { 0 };
+            stats.record(response.status, time, received, response.body.length().unwrap_or(0) as u64);
+            if is_long_poll {
+                stats.record_long_poll(time);
+            }
+            if let Some(entry) = logged {
+                entry.finish(&response, time);
+            }
+            response
+        })
     }
 
     pub(crate) fn report(&self, report: &mut Report) {
         let routes = self.resources.iter().flat_map(|resource| &resource.routes);
-        routes.for_each(|route| route.tally.report(&route.name, report));
+        routes.for_each(|route| route.stats.report(&route.name, report));
         self.others.report(OTHER, report);
     }
 }
@@ -164,9 +182,7 @@ macro_rules! methods {
             F: Future<Output = Result<Response, E>> + 'static,
         {
             let api = self.api;
-            self.add(Method::$method, pattern, Box::new(move |request| {
-                Box::pin(futures_util::TryFutureExt::unwrap_or_else(handler(api, request), E::into_response))
-            }))
+            self.add(Method::$method, pattern, Handler::new(move |request| handler(api, request)))
         }
     )+};
 }
@@ -179,7 +195,7 @@ impl<A, E: Envelope> Routes<'_, A, E> {
         Self { ignores_caps: true, ..self }
     }
 
-    fn add(self, method: Method, pattern: &'static str, handle: Box<dyn Fn(Request) -> Reply>) -> Self {
+    fn add(self, method: Method, pattern: &'static str, handler: Handler) -> Self {
         let Router { paths, resources, .. } = &mut *self.router;
         let index = resources.iter().position(|resource| resource.pattern == pattern).unwrap_or_else(|| {
             paths.insert(pattern, resources.len()).expect("patterns are written not to conflict");
@@ -187,7 +203,13 @@ impl<A, E: Envelope> Routes<'_, A, E> {
             resources.len() - 1
         });
         let (name, ignores_caps) = (format!("{method} {pattern}"), self.ignores_caps);
-        resources[index].routes.push(Route { method, name, ignores_caps, tally: Tally::default(), handle });
+        resources[index].routes.push(Route {
+            method,
+            name,
+            ignores_caps,
+            stats: RouteStats::default(),
+            handler,
+        });
         self
     }
 }

@@ -1,7 +1,9 @@
 //! The command line.
 
+mod cluster;
 mod data;
 mod settings;
+mod tunnel;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -13,10 +15,10 @@ use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
 
 use self::settings::SettingsArgs;
-use crate::config::read_text;
 use crate::data::DataDir;
 use crate::lease;
-use crate::time::{Seconds, Timestamp};
+use crate::settings::{Seconds, read_text};
+use crate::time::Timestamp;
 use crate::tokens::{Keyring, MAX_TOKEN_SECS};
 
 #[derive(Parser)]
@@ -24,15 +26,20 @@ use crate::tokens::{Keyring, MAX_TOKEN_SECS};
 enum Command {
     /// Run the server
     Serve(SettingsArgs),
+    /// Run a relay that honours a master's leases
+    Relay(crate::relay::Options),
+    /// Carry UDP between two machines through a relay
+    #[command(subcommand)]
+    Tunnel(tunnel::Command),
     /// Check or show the settings
     #[command(subcommand)]
     Config(ConfigCommand),
-    /// Check, back up or restore a data directory
+    /// Check, back up, restore or salvage a data directory
     #[command(subcommand)]
     Data(data::Command),
     /// Work with a cluster
     #[command(subcommand)]
-    Cluster(ClusterCommand),
+    Cluster(cluster::Command),
     /// Manage the server's keys
     #[command(subcommand)]
     Keys(KeysCommand),
@@ -53,12 +60,6 @@ enum ConfigCommand {
     Check(SettingsArgs),
     /// Print the settings in effect as TOML, with secrets hidden
     Print(SettingsArgs),
-}
-
-#[derive(Subcommand)]
-enum ClusterCommand {
-    /// Copy a stopped server's data and keys into the new cluster that the settings name
-    Import(SettingsArgs),
 }
 
 #[derive(Subcommand)]
@@ -127,7 +128,7 @@ pub fn main() -> ExitCode {
 
 /// Runs the command that `arguments` name. The first is the program's name.
 pub fn main_with(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    match run(Command::parse_from(arguments)) {
+    match run(Command::parse_from(tunnel::attach_ids(arguments))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -139,13 +140,18 @@ pub fn main_with(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 fn run(command: Command) -> Result<()> {
     let output = match command {
         Command::Serve(args) => return crate::server::serve(args.load()?),
+        Command::Relay(options) => {
+            crate::server::logging::start(&crate::config::Config::default().log);
+            return crate::relay::run(&options);
+        }
+        Command::Tunnel(command) => return tunnel::run(command),
         Command::Config(ConfigCommand::Check(args)) => {
-            crate::server::check(&args.load()?)?;
+            crate::server::check(&args.load()?)?.iter().for_each(|warning| eprintln!("warning: {warning}"));
             "The settings are valid.".into()
         }
         Command::Config(ConfigCommand::Print(args)) => toml::to_string(&args.load()?)?,
         Command::Data(command) => data::run(command)?,
-        Command::Cluster(ClusterCommand::Import(args)) => crate::cluster::import(&args.load()?)?,
+        Command::Cluster(command) => cluster::run(command)?,
         Command::Keys(KeysCommand::Rotate(directory)) => {
             let keys = directory.open().update_keys(|keys| keys.rotate(Timestamp::now()))?;
             let id = Keyring::from(&keys).signer().id.clone();

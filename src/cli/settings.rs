@@ -21,7 +21,7 @@ pub(super) struct SettingsArgs {
     #[arg(long, value_name = "N")]
     cores: Option<String>,
     /// The I/O driver [default: auto]
-    #[arg(long, value_parser = ["auto", "uring", "epoll"])]
+    #[arg(long, value_parser = ["auto", "uring", "epoll"], ignore_case = true)]
     io: Option<String>,
     /// A TOML file of settings
     #[arg(long, value_name = "FILE")]
@@ -41,17 +41,23 @@ impl SettingsArgs {
     pub(super) fn load(self) -> Result<Config> {
         let named = [
             ("--dev", "dev", self.dev.then(|| "true".into())),
-            ("--listen", "listen", self.listen.map(|address| address.replace("localhost:", "127.0.0.1:"))),
+            ("--listen", "listen", self.listen),
             ("--data-dir", "data_dir", self.data_dir),
             ("--cores", "cores", self.cores),
             ("--io", "io", self.io),
         ];
         let named = named.into_iter().filter_map(|(flag, key, value)| Some((flag, key.into(), value?)));
         let flags = named.chain(self.set.into_iter().map(|(key, value)| ("--set", key, value))).collect();
-        let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-            name.into_string().ok().zip(value.into_string().ok())
-        };
-        Sources { file: self.config, environment: std::env::vars_os().filter_map(text).collect(), flags }
-            .load()
+        let mut environment = Vec::new();
+        for (name, value) in std::env::vars_os() {
+            match (name.to_string_lossy().into_owned(), value.into_string()) {
+                (name, Ok(value)) => environment.push((name, value)),
+                (name, Err(_)) => anyhow::ensure!(
+                    !name.starts_with("SWITCHBOARD_"),
+                    "environment variable {name} is not UTF-8"
+                ),
+            }
+        }
+        Sources { file: self.config, environment, flags }.load()
     }
 }

@@ -1,37 +1,37 @@
 //! Moves one server's data into a new cluster.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use storage::portable::Image;
-use storage::{BlockingDisk, BulkReader, Opened};
+use storage::{BlockingDisk, BulkReader, Error, Opened};
 
-use super::log::{History, Ledger, Packer};
+use super::keys;
+use super::log::{LogWriter, Packer};
 use super::nats::Nats;
-use super::{keys, runtime};
-use crate::config::Config;
+use super::settings::NodeConfig;
+use super::tasks::{retried, runtime};
 use crate::data::DataDir;
-use crate::shard::{Lease, Partition};
-use crate::time::Timestamp;
+use crate::shard::Partition;
 
 /// Copies the data directory, which keeps its data. It can be run again if it is cut short.
-pub(crate) fn import(config: &Config) -> Result<String> {
-    ensure!(config.cluster.nats_url.is_some(), "cluster.nats_url must say which cluster");
-    config.cluster.check_files()?;
+pub(crate) fn import(config: &NodeConfig) -> Result<String> {
+    config.settings.check_named()?;
     let data = DataDir(config.data_dir.clone());
     data.keys()?;
     data.check_not_node()?;
     let _owned = data.own()?;
     ensure!(data.has_store()?, "{} has no data of its own to import", data.0.display());
     let records = runtime()?.block_on(copy(config, &data))?;
-    Ok(format!("{records} records are in the cluster `{}`. Its nodes can be started.", config.cluster.name))
+    Ok(format!("{records} records are in the cluster `{}`. Its nodes can be started.", config.settings.name))
 }
 
-async fn copy(config: &Config, data: &DataDir) -> Result<usize> {
-    let (nats, key_file) = (Rc::new(Nats::connect(&config.cluster).await?), data.keys()?);
-    // Nodes wait while this stands in for the keys. Storing those is what completes the import.
+async fn copy(config: &NodeConfig, data: &DataDir) -> Result<usize> {
+    let (nats, key_file) =
+        (Rc::new(retried(async || Nats::connect(&config.settings).await).await?), data.keys()?);
+    // Nodes wait while this marker stands in for the keys. Storing the real keys is what completes the
+    // import.
     let marker = [keys::IMPORTING, blake3::hash(&keys::encode(&key_file)).to_hex().as_bytes()].concat();
     let revision = match nats.value(keys::KEY).await? {
         None if nats.has_logs().await? => bail!(keys::KEYS_LOST),
@@ -39,7 +39,7 @@ async fn copy(config: &Config, data: &DataDir) -> Result<usize> {
         Some((revision, found)) if found == marker => revision,
         Some(_) => bail!(
             "the cluster `{}` is not new. Nothing is ever overwritten: choose another cluster.name",
-            config.cluster.name
+            config.settings.name
         ),
     };
     let (disk, mut images) =
@@ -50,16 +50,22 @@ async fn copy(config: &Config, data: &DataDir) -> Result<usize> {
     });
     let Opened { store, cursors } = opened.await.with_context(|| format!("in {}", data.store().display()))?;
     store.close(&disk).await?;
-    let (reader, lease) = (BulkReader::new(store, disk, 0), Arc::new(Lease::default()));
-    lease.set_end(Duration::from_micros(u64::MAX));
+    let reader = BulkReader::new(store, disk, 0);
     let (mut records, mut reported_at) = (0, Instant::now());
     for ((partition, image), cursor) in Partition::all().zip(images).zip(cursors) {
         let last = nats.last(partition).await?.map_or(0, |(position, _)| position);
-        let ledger = Ledger::new(nats.clone(), partition, lease.clone(), &History::ending_at(last));
-        let mut packer = Packer::new(&ledger);
-        for record in image.live(Timestamp::now().0) {
+        let log = LogWriter::offline(nats.clone(), partition, last);
+        let mut packer = Packer::new(&log);
+        for record in image.live(0) {
             let piece = match record.bulk() {
-                Some(bulk) => Some(record.piece(&reader.read(bulk).await?)),
+                Some(bulk) => Some(match reader.read(bulk).await {
+                    Ok(data) => record.piece(&data),
+                    Err(error @ (Error::Damaged { .. } | Error::Missing { .. })) => {
+                        eprintln!("this bulk data will fail its reader, as it does now: {error}");
+                        record.damaged_piece(bulk.size())
+                    }
+                    Err(error) => return Err(error.into()),
+                }),
                 None => None,
             };
             packer.push(record, piece.as_deref()).await?;

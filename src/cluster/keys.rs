@@ -9,11 +9,11 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use tokio::time::sleep;
 
-use super::Hopeless;
+use super::context::NodeContext;
+use super::deadline::uptime;
+use super::error::Fatal;
 use super::nats::Nats;
-use super::node::Surroundings;
 use crate::data::DataDir;
-use crate::shard::uptime;
 use crate::tokens::{KeyFile, Keyring, Keys};
 
 pub(super) const KEY: &str = "keys";
@@ -21,42 +21,42 @@ pub(super) const KEY: &str = "keys";
 pub(super) const IMPORTING: &[u8] = b"importing ";
 
 pub(super) fn encode(keys: &KeyFile) -> Bytes {
-    crate::api::json::render(keys).into()
+    keys.encode().into()
 }
 
 pub(super) const KEYS_LOST: &str =
     "the cluster has logs and no keys. Restore its key-value bucket from a backup";
 
-async fn fetch(nats: &Nats) -> Result<Option<(u64, KeyFile)>> {
+pub(super) async fn fetch(nats: &Nats) -> Result<Option<(u64, KeyFile)>> {
     let Some((revision, bytes)) = nats.value(KEY).await? else { return Ok(None) };
     ensure!(!bytes.starts_with(IMPORTING), "`switchboard cluster import` has not finished");
-    let keys = KeyFile::parse(&bytes)
-        .map_err(|error| Hopeless(format!("cannot read the cluster's keys: {error}")))?;
+    let keys =
+        KeyFile::parse(&bytes).map_err(|error| Fatal(format!("cannot read the cluster's keys: {error}")))?;
     Ok(Some((revision, keys)))
 }
 
 /// The keys that a node starts with. They are made only if neither it nor the cluster has any.
 pub(super) async fn agree(nats: &Nats, data: &DataDir) -> Result<KeyFile> {
-    let (path, hopeless) = (data.0.display(), |error: anyhow::Error| Hopeless(format!("{error:#}")));
-    // Nothing is logged before there are keys, so this is asked first.
+    let (path, fatal) = (data.0.display(), |error: anyhow::Error| Fatal(format!("{error:#}")));
+    // Nothing is logged before there are keys, so the logs are checked first.
     let (has_logs, shared) = (nats.has_logs().await?, fetch(nats).await?);
-    ensure!(shared.is_some() || !has_logs, Hopeless(KEYS_LOST.into()));
-    match (shared, data.keys_if_any().map_err(hopeless)?) {
+    ensure!(shared.is_some() || !has_logs, Fatal(KEYS_LOST.into()));
+    match (shared, data.keys_if_any().map_err(fatal)?) {
         (Some((_, shared)), Some(own)) if shared.is_same_installation(&own) => Ok(shared),
-        (Some(_), Some(_)) => bail!(Hopeless(format!(
+        (Some(_), Some(_)) => bail!(Fatal(format!(
             "{path} belongs to another installation than this cluster. Give the node a new directory"
         ))),
-        (None, Some(_)) => bail!(Hopeless(format!(
+        (None, Some(_)) => bail!(Fatal(format!(
             "{path} has keys and the cluster has none. To move a server's data in, run `switchboard cluster import`. \
              If this was a node, check cluster.nats_url and cluster.name, or restore the cluster's streams"
         ))),
-        (Some((_, shared)), None) => Ok(data.write_keys(&shared).map(|()| shared).map_err(hopeless)?),
+        (Some((_, shared)), None) => Ok(data.write_keys(&shared).map(|()| shared).map_err(fatal)?),
         (None, None) => {
-            // If another node has got there first, its keys are the ones.
+            // If another node has got there first, its keys are used.
             let made = nats.swap(KEY, 0, encode(&KeyFile::generate())).await;
             let (_, shared) =
                 fetch(nats).await?.with_context(|| format!("cannot store the keys: {:?}", made.err()))?;
-            Ok(data.write_keys(&shared).map(|()| shared).map_err(hopeless)?)
+            Ok(data.write_keys(&shared).map(|()| shared).map_err(fatal)?)
         }
     }
 }
@@ -83,13 +83,13 @@ async fn reconcile(nats: &Nats, data: &DataDir) -> Result<KeyFile> {
 }
 
 /// Follows rotations. A new key is accepted at once, and used once every node has had a lease's time to learn of it.
-pub(super) async fn follow(around: &Surroundings, data: &DataDir, mut known: KeyFile, keys: &Keys) -> ! {
+pub(super) async fn follow(context: &NodeContext, data: &DataDir, mut known: KeyFile, keys: &Keys) -> ! {
     let (mut in_use, mut due) = (known.clone(), None);
     loop {
-        match reconcile(&around.nats, data).await {
+        match reconcile(&context.nats, data).await {
             Ok(found) if found != known => {
                 keys.store(Arc::new(Keyring::from(&found).still_using(&in_use)));
-                (known, due) = (found, Some(uptime() + around.settings.lease()));
+                (known, due) = (found, Some(uptime() + context.settings.lease()));
             }
             _ if due.take_if(|due| *due <= uptime()).is_some() => {
                 keys.store(Arc::new(Keyring::from(&known)));
@@ -98,6 +98,6 @@ pub(super) async fn follow(around: &Surroundings, data: &DataDir, mut known: Key
             }
             _ => {}
         }
-        sleep(around.settings.beat()).await;
+        sleep(2 * context.settings.beat()).await;
     }
 }

@@ -7,12 +7,11 @@ use anyhow::{Context, Result, ensure};
 use async_nats::ServerAddr;
 use serde::{Deserialize, Serialize};
 
-use crate::config::Secret;
-use crate::time::Seconds;
+use crate::settings::{Seconds, Secret};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Settings {
-    /// One or more, with commas between them.
+    /// One or more URLs, with commas between them.
     pub(crate) nats_url: Option<String>,
     pub(crate) name: String,
     pub(crate) replicas: usize,
@@ -25,6 +24,17 @@ pub(crate) struct Settings {
     pub(crate) tls_ca: Option<PathBuf>,
     pub(crate) tls_cert: Option<PathBuf>,
     pub(crate) tls_key: Option<PathBuf>,
+}
+
+/// All that a node needs of the server's configuration.
+pub(crate) struct NodeConfig {
+    pub(crate) settings: Settings,
+    pub(crate) storage: crate::data::Settings,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) port: u16,
+    pub(crate) memory_limit: u64,
+    /// The protocols that are turned on.
+    pub(crate) protocols: Vec<&'static str>,
 }
 
 impl Default for Settings {
@@ -65,12 +75,24 @@ impl Settings {
         self.servers().map(drop)
     }
 
+    /// For a command that makes sense only in a cluster.
+    pub(super) fn check_named(&self) -> Result<()> {
+        ensure!(self.nats_url.is_some(), "cluster.nats_url must say which cluster");
+        self.check_files()
+    }
+
     /// Opens each file that is named, so that a wrong name is found before any connection.
     pub(crate) fn check_files(&self) -> Result<()> {
         for path in
             [&self.credentials_file, &self.tls_ca, &self.tls_cert, &self.tls_key].into_iter().flatten()
         {
-            std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+            let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            // The NATS client reads these itself.
+            ensure!(
+                !matches!(bytes[..], [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]),
+                "{} starts with a byte-order mark. Save it as UTF-8 without one",
+                path.display()
+            );
         }
         Ok(())
     }
@@ -98,6 +120,11 @@ impl Settings {
 
     /// How often a node renews its lease.
     pub(super) fn beat(&self) -> Duration {
-        (self.lease() / 5).min(Duration::from_secs(1))
+        (self.lease() / 10).min(Duration::from_secs(1))
+    }
+
+    /// How long a request of this size waits for its reply. Each megabyte adds a second.
+    pub(super) fn time_limit(&self, bytes: usize) -> Duration {
+        self.timeout_secs.duration() + Duration::from_micros(bytes as u64)
     }
 }

@@ -10,7 +10,8 @@ use serde::Deserialize;
 use serde_json::Value;
 use toml::de::DeTable;
 
-use super::{Config, read_text};
+use super::Config;
+use crate::settings::read_text;
 
 const PREFIX: &str = "SWITCHBOARD_";
 
@@ -27,8 +28,31 @@ const ALIASES: [(&str, &str); 8] = [
 ];
 
 /// What `--dev` changes, unless something else sets it.
-const DEV_DEFAULTS: [(&str, &str); 3] =
-    [("leases.allow_private_endpoints", "true"), ("gateway.auth", "open"), ("mailbox.auth", "open")];
+const DEV_DEFAULTS: [(&str, &str); 6] = [
+    ("leases.allow_private_endpoints", "true"),
+    ("gateway.auth", "open"),
+    ("mailbox.auth", "open"),
+    ("turn.enabled", "true"),
+    ("peerjs.enabled", "true"),
+    ("y_webrtc.enabled", "true"),
+];
+
+/// The caps whose defaults are for each whole gibibyte of `memory.limit_bytes`, and for at least one.
+const GROWING_CAPS: [&str; 13] = [
+    "net.max_connections",
+    "net.max_waiters",
+    "signaling.max_rooms",
+    "signaling.max_memory_bytes",
+    "peerjs.max_peers",
+    "y_webrtc.max_subscriptions",
+    "leases.max_challenges",
+    "leases.max_sessions",
+    "gateway.max_sessions",
+    "gateway.max_conversations",
+    "gateway.max_memberships",
+    "parley.max_rooms",
+    "parley.max_participants",
+];
 
 /// Where settings come from.
 #[derive(Default)]
@@ -41,10 +65,11 @@ pub(crate) struct Sources {
 
 impl Sources {
     pub(crate) fn load(&self) -> Result<Config> {
-        let (mut config, places) = self.over(&[])?;
-        if config.dev {
-            (config, _) = self.over(&DEV_DEFAULTS)?;
-        }
+        let (asked, places) = self.over(&[], 1)?;
+        let (mut config, _) =
+            self.over(if asked.dev { &DEV_DEFAULTS } else { &[] }, (asked.memory_limit() >> 30).max(1))?;
+        config.turn.is_implied = asked.dev && !asked.turn.enabled;
+        config.net.is_max_connections_given = places.iter().any(|(key, _)| key == "net.max_connections");
         let Err(error) = config.validate() else { return Ok(config) };
         let place_of = |word: &str| places.iter().rfind(|(key, _)| key == word);
         Err(match error.to_string().split(' ').find_map(place_of) {
@@ -54,8 +79,12 @@ impl Sources {
     }
 
     /// Also gives each key that was set, and where.
-    fn over(&self, defaults: &[(&str, &str)]) -> Result<(Config, Vec<(String, String)>)> {
+    fn over(&self, defaults: &[(&str, &str)], gibibytes: u64) -> Result<(Config, Vec<(String, String)>)> {
         let (mut tree, mut places) = (Tree(serde_json::to_value(Config::default())?), Vec::new());
+        for key in GROWING_CAPS {
+            let cap = tree.slot(key)?;
+            *cap = cap.as_u64().map(|each| each.saturating_mul(gibibytes)).into();
+        }
         for (key, text) in defaults {
             tree.set_text(key, text)?;
         }
@@ -147,11 +176,22 @@ impl Tree {
     /// Reads `text` as TOML, else as a string, and for a list as one with commas.
     fn set_text(&mut self, key: &str, text: &str) -> Result<()> {
         let as_toml = text.parse::<toml::Value>().ok().and_then(|value| serde_json::to_value(value).ok());
-        let as_plain = match self.slot(key)? {
-            Value::Array(_) => text.split(',').map(str::trim).filter(|item| !item.is_empty()).collect(),
-            _ => Value::from(text),
-        };
-        self.set(key, as_toml.into_iter().chain([as_plain]))
+        let others = self.readings(key, text)?;
+        self.set(key, as_toml.into_iter().chain(others))
+    }
+
+    /// What `text` may mean, where the setting `key` is a list, a switch, a number or one of a few words.
+    fn readings(&mut self, key: &str, text: &str) -> Result<Vec<Value>> {
+        let word = text.trim().to_ascii_lowercase();
+        Ok(match self.slot(key)? {
+            Value::Array(_) => vec![text.split(',').map(str::trim).filter(|item| !item.is_empty()).collect()],
+            Value::Bool(_) if ["true", "yes", "on", "1"].contains(&&word[..]) => vec![true.into()],
+            Value::Bool(_) if ["false", "no", "off", "0"].contains(&&word[..]) => vec![false.into()],
+            _ => [Some(text.into()), word.parse::<u64>().ok().map(Value::from), Some(word.into())]
+                .into_iter()
+                .flatten()
+                .collect(),
+        })
     }
 
     /// Gives each key that it set, with its line.
@@ -171,7 +211,11 @@ impl Tree {
                     Some(inner) => tables.push((format!("{key}."), inner, value)),
                     None => {
                         let line = line(name.span().start);
-                        self.set(&key, [value.clone()]).with_context(|| format!("line {line}"))?;
+                        let mut set = || {
+                            let others = value.as_str().map(|text| self.readings(&key, text)).transpose()?;
+                            self.set(&key, [value.clone()].into_iter().chain(others.into_iter().flatten()))
+                        };
+                        set().with_context(|| format!("line {line}"))?;
                         lines.push((key, line));
                     }
                 }
@@ -226,6 +270,33 @@ mod tests {
     }
 
     #[test]
+    fn a_setting_is_honoured_or_refused_with_a_hint_however_it_is_supplied() {
+        let spellings = [
+            ("log.level", "INFO", "info"),
+            ("listen", "localhost:8080", "127.0.0.1:8080"),
+            ("turn.enabled", "True", "true"),
+            ("peerjs.enabled", "yes", "true"),
+            ("cores", "2", "2"),
+            ("net.trusted_proxies", "10.0.0.1", "[10.0.0.1/32]"),
+            ("gateway.id", "Kept", "Kept"),
+        ];
+        for (key, text, meant) in spellings {
+            let variable = format!("{PREFIX}{}", key.replace('.', "__").to_uppercase());
+            for config in [
+                load(&format!("{key} = '{text}'"), &[], &[]),
+                load("", &[(&variable, text)], &[]),
+                load("", &[], &[(key, text)]),
+            ] {
+                let mut tree = Tree(serde_json::to_value(config.unwrap()).unwrap());
+                assert_eq!(tree.slot(key).unwrap().to_string().replace('"', ""), meant);
+            }
+        }
+        for refused in [load("listen = 8080", &[], &[]), load("", &[], &[("listen", ":8080")])] {
+            assert!(refused.err().unwrap().contains("such as \"127.0.0.1:8080\""));
+        }
+    }
+
+    #[test]
     fn a_mistake_names_its_key_and_place_and_never_a_value() {
         let error = |file| load(file, &[], &[]).err().unwrap();
         let unknown = error("\n[leases]\nlease_ttl_sec = 5");
@@ -253,6 +324,16 @@ mod tests {
                 .allow_private_endpoints
         );
         assert!(load("dev = true\nlisten = '0.0.0.0:1'", &[], &[]).err().unwrap().contains("loopback"));
+    }
+
+    #[test]
+    fn default_caps_grow_with_memory_and_given_ones_do_not() {
+        let caps = |limit: u64| {
+            let config =
+                load("signaling.max_rooms = 5", &[], &[("memory.limit_bytes", &limit.to_string())]).unwrap();
+            (config.net.max_connections, config.signaling.max_rooms)
+        };
+        assert_eq!([64 << 20, 1 << 30, 17 << 29].map(caps), [(16_384, 5), (16_384, 5), (131_072, 5)]);
     }
 
     #[test]

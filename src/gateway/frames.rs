@@ -1,18 +1,20 @@
 //! Frames: what a client may send over a WebSocket or to the inbox, and what it is sent.
 
 use bytes::Bytes;
+use net::Outlet;
 use serde::Serialize;
 
 use super::error::Error;
-use super::records::Envelope;
-use super::state::{Relation, Send, fingerprint};
+use super::records::EnvelopeV2;
+use super::state::{Relation, Send};
 use super::wire::{Caller, Credential, Id, Position, Use};
-use crate::api::Json;
 use crate::api::json::{self, BadField, Long, Object};
-use crate::shard::{Stash, Unavailable};
+use crate::api::{Json, Refusal};
+use crate::encoding::fingerprint;
+use crate::shard::{LARGE_BYTES, PayloadStore, Unavailable};
 
 const MAX_REQUEST_ID_BYTES: usize = 256;
-const USUAL_FRAME_BYTES: usize = 256;
+const MAX_CLIENT_LABEL_BYTES: usize = 32;
 
 /// A client's name for its frame, which the reply repeats.
 #[derive(Clone, Serialize)]
@@ -29,6 +31,7 @@ pub(super) enum Action {
     Send { msg_id: Id, command: Send },
     Ack { conv_id: Id, seq: u64 },
     Relate(Relation, Vec<Id>),
+    WatchMemberships,
     Ping,
     Pong,
 }
@@ -38,8 +41,9 @@ pub(super) enum Opening {
     Start {
         auth_token: String,
         device: Id,
+        client_label: Option<String>,
     },
-    /// With the deprecated hint of a cursor.
+    /// The resume token, and the deprecated cursor hint.
     Resume(Option<Credential>, Option<Position>),
 }
 
@@ -47,7 +51,15 @@ impl Opening {
     pub(super) fn start(body: Object<'_>) -> Result<Self, BadField> {
         // The device's MLS credential is for its peers to judge, so only its type is checked.
         body.get::<Option<&str>>("device_credential")?;
-        Ok(Self::Start { auth_token: body.get::<&str>("auth_token")?.into(), device: body.get("device_id")? })
+        let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b' ' | b'_' | b'-');
+        let fits = |label: &&str| {
+            (1..=MAX_CLIENT_LABEL_BYTES).contains(&label.len()) && label.bytes().all(is_allowed)
+        };
+        Ok(Self::Start {
+            auth_token: body.get::<&str>("auth_token")?.into(),
+            device: body.get("device_id")?,
+            client_label: body.get("client_label").ok().filter(fits).map(Into::into),
+        })
     }
 
     pub(super) fn resume(body: Object<'_>) -> Result<Self, BadField> {
@@ -75,26 +87,31 @@ pub(super) fn start_of(from_seq: Option<u64>, after_seq: Option<i64>) -> Option<
 pub(super) struct Reader {
     pub(super) caller: Option<Caller>,
     pub(super) max_env_bytes: usize,
+    /// Why the caller may store nothing. A large message is written while it is parsed, so this is found out first.
+    pub(super) no_room: Option<Refusal>,
 }
 
 impl Reader {
     /// A frame's id, as far as it can be told, and its meaning.
     pub(super) fn parse(
         &self,
-        mut bytes: Vec<u8>,
-        stash: &Stash<'_>,
+        bytes: &mut [u8],
+        payloads: &dyn PayloadStore,
     ) -> (Option<RequestId>, Result<Action, Error>) {
-        let frame = match Json::parse(&mut bytes) {
+        let frame = match Json::parse(bytes) {
             Ok(frame) => frame,
             Err(refusal) => return (None, Err(refusal.into())),
         };
-        let text = frame.get::<&str>("id").ok().filter(|id| id.len() <= MAX_REQUEST_ID_BYTES);
-        let id =
-            text.map(|id| RequestId::Text(id.into())).or_else(|| frame.get("id").ok().map(RequestId::Number));
-        (id, self.action(&frame, stash))
+        let id = match frame.get::<Option<&str>>("id") {
+            Ok(text) => {
+                text.filter(|id| id.len() <= MAX_REQUEST_ID_BYTES).map(|id| RequestId::Text(id.into()))
+            }
+            Err(_) => frame.get("id").ok().map(RequestId::Number),
+        };
+        (id, self.action(&frame, payloads))
     }
 
-    fn action(&self, frame: &Json<'_>, stash: &Stash<'_>) -> Result<Action, Error> {
+    fn action(&self, frame: &Json<'_>, payloads: &dyn PayloadStore) -> Result<Action, Error> {
         if frame.get("v") != Ok(1u64) {
             return Err(Error::UnsupportedVersion);
         }
@@ -108,7 +125,7 @@ impl Reader {
             (_, None) => {
                 return Err(Error::Invalid("the first frame must be session.start or session.resume"));
             }
-            ("conv.send", Some(caller)) => self.send(body?, caller, stash)?,
+            ("conv.send", Some(caller)) => self.send(body?, caller, payloads)?,
             ("conv.subscribe", _) => {
                 let body = body?;
                 Action::Subscribe {
@@ -119,31 +136,32 @@ impl Reader {
             ("conv.ack", _) => Action::Ack { conv_id: body.clone()?.get("conv_id")?, seq: body?.get("seq")? },
             ("presence.watch", _) => relate(Relation::Watch, body?)?,
             ("presence.unwatch", _) => relate(Relation::Unwatch, body?)?,
+            ("conversations.watch", _) => Action::WatchMemberships,
             ("ping", _) => Action::Ping,
             ("pong", _) => Action::Pong,
             _ => return Err(Error::Invalid("`t` is not a frame that can be sent here")),
         })
     }
 
-    fn send(&self, body: Object<'_>, caller: &Caller, stash: &Stash<'_>) -> Result<Action, Error> {
+    fn send(&self, body: Object<'_>, caller: &Caller, payloads: &dyn PayloadStore) -> Result<Action, Error> {
         let (conv_id, msg_id, env): (Id, Id, &str) =
             (body.get("conv_id")?, body.get("msg_id")?, body.get("env")?);
         if env.len() > self.max_env_bytes {
             return Err(BadField::new("env", format!("at most {} bytes", self.max_env_bytes)).into());
         }
-        let envelope = Envelope {
-            msg_id: msg_id.to_string(),
-            sender_device_id: caller.device.to_string(),
+        self.no_room.clone().map_or(Ok(()), Err)?;
+        let envelope = EnvelopeV2 {
+            msg_id: msg_id[..].into(),
+            sender_user_id: caller.user[..].into(),
+            sender_device_id: caller.device[..].into(),
             env: env.into(),
         };
-        let envelope = Bytes::from(storage::encode(
-            &envelope,
-            Vec::with_capacity(env.len() + msg_id.len() + caller.device.len() + 32),
-        ));
-        let (payload, id_hash) = (stash.keep(envelope.clone())?, fingerprint(&msg_id));
+        let envelope = Bytes::from(envelope.encode());
+        let staged = (envelope.len() > LARGE_BYTES).then(|| envelope.clone());
+        let (payload, id_hash) = (payloads.keep(envelope)?, fingerprint(&msg_id));
         Ok(Action::Send {
             msg_id,
-            command: Send { conv_id, user: caller.user.clone(), id_hash, envelope, payload },
+            command: Send { conv_id, user: caller.user.clone(), id_hash, payload, staged },
         })
     }
 }
@@ -158,10 +176,8 @@ struct Frame<'a, B> {
     body: Option<B>,
 }
 
-pub(super) fn render(t: &'static str, id: Option<&RequestId>, body: Option<impl Serialize>) -> Bytes {
-    let mut frame = Vec::with_capacity(USUAL_FRAME_BYTES);
-    json::render_into(&mut frame, &Frame { v: 1, t, id, body });
-    frame.into()
+pub(super) fn send(outlet: &Outlet, t: &'static str, id: Option<&RequestId>, body: Option<impl Serialize>) {
+    outlet.send_with(t, |out| json::render_into(out, &Frame { v: 1, t, id, body }));
 }
 
 /// Every message is sequenced by the gateway that accepted it.
@@ -190,14 +206,17 @@ pub(super) fn event(
         seq: u64,
         msg_id: &'a str,
         env: Long<&'a str>,
+        #[serde(skip_serializing_if = "str::is_empty")]
+        sender_user_id: &'a str,
         sender_device_id: &'a str,
         #[serde(flatten)]
         routing: Routing<'a>,
     }
-    let Envelope { msg_id, sender_device_id, env } =
-        &storage::decode(envelope).map_err(|_| Unavailable::Unreadable)?;
+    let EnvelopeV2 { msg_id, sender_user_id, sender_device_id, env } =
+        &EnvelopeV2::decode(envelope).map_err(|_| Unavailable::Unreadable)?;
     let mut frame = Vec::with_capacity(envelope.len() + conv_id.len() + 256);
-    let body = Some(Event { conv_id, seq, msg_id, env: Long(env), sender_device_id, routing });
+    let body =
+        Some(Event { conv_id, seq, msg_id, env: Long(env), sender_user_id, sender_device_id, routing });
     json::render_into(&mut frame, &Frame { v: 1, t: "conv.event", id: None, body });
     Ok(frame.into())
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::time::Seconds;
+use crate::settings::Seconds;
 use crate::tokens::jwt;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -10,14 +10,18 @@ pub(crate) struct Settings {
     pub(crate) enabled: bool,
     pub(crate) auth: Auth,
     pub(crate) id: String,
+    /// Whether users may create conversations. If not, only the operator's routes do.
+    pub(super) clients_create: bool,
     pub(super) session_ttl_secs: Seconds,
+    /// From this age, a session is resumed only while the token that started it is good.
+    pub(super) max_session_age_secs: Seconds,
     pub(super) heartbeat_secs: Seconds,
     pub(super) sse_keepalive_secs: Seconds,
     pub(super) retention_secs: Seconds,
     pub(super) presence_min_ttl_secs: Seconds,
     pub(super) presence_max_ttl_secs: Seconds,
     pub(super) max_env_bytes: usize,
-    /// A WebSocket message, or an HTTP body.
+    /// The cap on a WebSocket message or an HTTP body.
     pub(super) max_message_bytes: usize,
     pub(super) max_members: usize,
     pub(super) max_conversations: usize,
@@ -27,13 +31,14 @@ pub(crate) struct Settings {
     pub(super) max_sessions_per_device: usize,
     pub(super) max_keypackages_per_device: usize,
     pub(super) max_contacts: usize,
+    pub(super) max_bans: usize,
     pub(super) session_starts_per_min: u32,
     pub(super) actions_per_min: u32,
     pub(super) membership_changes_per_min: u32,
     pub(super) fetches_per_min: u32,
     /// KeyPackages that one user may take from another.
     pub(super) keypackages_per_pair_per_hour: u32,
-    pub(super) jwt: jwt::Settings,
+    pub(crate) jwt: jwt::Settings,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,7 +56,9 @@ impl Default for Settings {
             enabled: true,
             auth: Auth::Token,
             id: "gw_local".into(),
+            clients_create: true,
             session_ttl_secs: Seconds(3600),
+            max_session_age_secs: Seconds(86_400),
             heartbeat_secs: Seconds(30),
             sse_keepalive_secs: Seconds(15),
             retention_secs: Seconds(30 * 24 * 3600),
@@ -67,6 +74,7 @@ impl Default for Settings {
             max_sessions_per_device: 16,
             max_keypackages_per_device: 1000,
             max_contacts: 256,
+            max_bans: 100_000,
             session_starts_per_min: 600,
             actions_per_min: 60,
             membership_changes_per_min: 60,

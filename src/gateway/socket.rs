@@ -1,26 +1,21 @@
 //! One WebSocket, from its first frame to its close.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
 
-use bytes::Bytes;
-use net::{CloseCode, Input, Outlet, WebSocket};
+use net::{CloseCode, Input, Text, WebSocket};
 use serde::Serialize;
 
 use super::error::Error;
 use super::feed::Feed;
-use super::frames::{self, Action, Reader, RequestId, Routing};
+use super::frames::{self, Action, RequestId, Routing};
 use super::routes::Api;
 use super::state::{Ack, Sent};
 use super::wire::{Caller, Id};
-use crate::api::Client;
-use crate::shard::{LARGE_BYTES, Share, Stash};
+use crate::api::{AddressShare, Client, InFlight};
+use crate::shard::{InlinePayloads, LARGE_BYTES, Partition};
 
-/// Frames are not read while this many commands, or bytes of them, await their outcome.
-const MAX_IN_FLIGHT: usize = 128;
-const MAX_BYTES_IN_FLIGHT: usize = 256 * 1024;
 /// Pings that may go unanswered.
 const MISSED_HEARTBEATS: u32 = 2;
 
@@ -33,38 +28,12 @@ struct Acked<'a> {
     routing: Routing<'a>,
 }
 
-/// A socket's commands that await their outcome: how many, and their frames' bytes.
-struct InFlight {
-    load: Cell<(usize, usize)>,
-    outlet: Outlet,
-}
-
-impl InFlight {
-    /// Counts a command until the result is called.
-    fn begin(self: &Rc<Self>, size: usize) -> impl FnOnce() + use<> {
-        self.load.update(|(count, bytes)| (count + 1, bytes + size));
-        let this = self.clone();
-        move || {
-            this.load.update(|(count, bytes)| (count - 1, bytes - size));
-            this.outlet.wake();
-        }
-    }
-
-    fn has_room(&self) -> bool {
-        let (count, bytes) = self.load.get();
-        count < MAX_IN_FLIGHT && bytes < MAX_BYTES_IN_FLIGHT
-    }
-
-    fn is_empty(&self) -> bool {
-        self.load.get().0 == 0
-    }
-}
-
 pub(super) struct Socket {
     pub(super) api: &'static Api,
     pub(super) socket: WebSocket,
-    /// For the message that is on its way in.
-    pub(super) buffered: Share,
+    /// The memory budget held by the message that is being received.
+    pub(super) buffered: AddressShare,
+    pub(super) last_home: Option<(Id, Partition)>,
 }
 
 impl Socket {
@@ -72,13 +41,10 @@ impl Socket {
     /// since a future keeps room for its arguments twice.
     pub(super) async fn serve(mut self: Box<Self>, from: Client) {
         let Some(caller) = Box::pin(self.open(from)).await else { return };
-        let attached = Feed::attach(self.api, self.socket.outlet().clone(), caller, true);
-        let (feed, in_flight) = (
-            &attached.feed,
-            &Rc::new(InFlight { load: Cell::default(), outlet: self.socket.outlet().clone() }),
-        );
-        let reader =
-            Reader { caller: Some(feed.caller.clone()), max_env_bytes: self.api.settings().max_env_bytes };
+        let guard = Feed::attach(self.api, self.socket.outlet().clone(), caller, true);
+        let (feed, in_flight) = (&guard.feed, &InFlight::new(self.socket.outlet()));
+        feed.check_session(in_flight.begin(0));
+        let reader = self.api.reader(Some(feed.caller.clone()), 0);
         // A pong waits for every frame before its ping, so a client can tell that those took effect.
         let mut ping: Option<Option<RequestId>> = None;
         loop {
@@ -87,17 +53,17 @@ impl Socket {
                     feed.send("pong", id.as_ref(), None::<()>);
                 }
                 let input = self.socket.poll_next(cx, ping.is_none() && in_flight.has_room());
-                if feed.tend() { input.map(Some) } else { Poll::Ready(None) }
+                if feed.maintain() { input.map(Some) } else { Poll::Ready(None) }
             });
             let text = match input.await.map(|input| self.message(input)) {
-                None => break self.close_with(feed.farewell.get()),
+                None => break self.close_with(feed.close_frame.get()),
                 Some(Next::Close) => break,
                 Some(Next::Again) => continue,
                 Some(Next::Frame(text)) => text,
             };
-            let size = text.as_ref().map_or(0, Bytes::len);
+            let size = text.as_deref().map_or(0, <[u8]>::len);
             let parsed = match text {
-                Some(text) if size <= LARGE_BYTES => reader.parse(text.into(), &Stash::INLINE),
+                Some(mut text) if size <= LARGE_BYTES => reader.parse(&mut text, &InlinePayloads),
                 other => Box::pin(self.parse(other, Some(feed.caller.clone()))).await,
             };
             self.buffered.clear();
@@ -107,7 +73,8 @@ impl Socket {
                 (id, Err(error)) => feed.send_error(id.as_ref(), &error, None),
             }
         }
-        // Likewise the closing frame, which also lets the last acknowledgements out before it.
+        // Like a pong, the closing frame waits for earlier commands, which also lets the last
+        // acknowledgements out before it.
         poll_fn(|cx| self.socket.outlet().poll_until(cx, || in_flight.is_empty())).await;
     }
 
@@ -129,12 +96,11 @@ impl Socket {
             Ok(_) => unreachable!("without a caller nothing else parses"),
             Err(error) => Err(error),
         };
-        let frame = match &ready {
-            Ok(ready) => frames::render("session.ready", id.as_ref(), Some(ready)),
-            Err(error) => frames::render("error", id.as_ref(), Some(error.body(None))),
-        };
-        self.socket.outlet().send("", None, &frame);
-        ready.map(|ready| ready.caller).inspect_err(|error| self.close_with(error.farewell())).ok()
+        match &ready {
+            Ok(ready) => frames::send(self.socket.outlet(), "session.ready", id.as_ref(), Some(ready)),
+            Err(error) => frames::send(self.socket.outlet(), "error", id.as_ref(), Some(error.body(None))),
+        }
+        ready.map(|ready| ready.caller).inspect_err(|error| self.close_with(error.close_frame())).ok()
     }
 
     fn close_with(&mut self, (code, reason): (CloseCode, &'static str)) {
@@ -149,7 +115,7 @@ impl Socket {
             Input::Partial(bytes) if self.buffered.resize(bytes).is_ok() => return Next::Again,
             Input::Partial(_) => self.socket.close_with(CloseCode::Again, "the server is overloaded"),
             Input::Silence(..=MISSED_HEARTBEATS) => {
-                self.socket.outlet().send("", None, &frames::render("ping", None, None::<()>));
+                frames::send(self.socket.outlet(), "ping", None, None::<()>);
                 return Next::Again;
             }
             Input::Silence(_) => self.socket.close_with(CloseCode::Away, "no answer to pings"),
@@ -161,15 +127,15 @@ impl Socket {
     /// A large frame is parsed on a worker. No other is read meanwhile, so order is kept.
     async fn parse(
         &mut self,
-        text: Option<Bytes>,
+        text: Option<Text>,
         caller: Option<Caller>,
     ) -> (Option<RequestId>, Result<Action, Error>) {
-        let reader = Reader { caller, max_env_bytes: self.api.settings().max_env_bytes };
+        let reader = self.api.reader(caller, text.as_deref().map_or(0, <[u8]>::len));
         let parsed = match text {
-            Some(text) => self
+            Some(mut text) => self
                 .api
                 .shard
-                .sized(text.len(), move |stash| reader.parse(text.into(), &stash))
+                .sized(text.len(), move |payloads| reader.parse(&mut text, payloads))
                 .await
                 .map_err(Error::from),
             None => Err(Error::Invalid("frames are text")),
@@ -178,13 +144,25 @@ impl Socket {
         parsed.unwrap_or_else(|error| (None, Err(error)))
     }
 
-    fn perform(&self, action: Action, id: Option<RequestId>, feed: &Rc<Feed>, done: impl FnOnce() + 'static) {
+    /// Placing an id takes a hash, and a client mostly goes on in the same conversation.
+    fn home(&mut self, conv_id: &Id) -> Partition {
+        self.last_home.take_if(|(last, _)| last != conv_id);
+        self.last_home.get_or_insert_with(|| (conv_id.clone(), self.api.home(conv_id))).1
+    }
+
+    fn perform(
+        &mut self,
+        action: Action,
+        id: Option<RequestId>,
+        feed: &Rc<Feed>,
+        done: impl FnOnce() + 'static,
+    ) {
         let (api, feed) = (self.api, feed.clone());
         match action {
-            Action::Subscribe { conv_id, from_seq } => feed.follow(conv_id, from_seq, id, done),
+            Action::Subscribe { conv_id, from_seq } => feed.subscribe(conv_id, from_seq, id, done),
             Action::Send { msg_id, command } => {
                 let conv_id = command.conv_id.clone();
-                api.shard.submit(api.home(&conv_id), command, move |outcome| {
+                api.shard.submit(self.home(&conv_id), command, move |outcome| {
                     let acked =
                         |Sent(seq)| Acked { conv_id: &conv_id, msg_id: &msg_id, seq, routing: api.routing() };
                     let outcome = outcome.map(|sent| feed.send("conv.acked", id.as_ref(), Some(acked(sent))));
@@ -198,7 +176,7 @@ impl Socket {
                     device: feed.caller.device.clone(),
                     seq,
                 };
-                api.shard.submit(api.home(&conv_id), ack, report(&feed, id, Some(conv_id), done));
+                api.shard.submit(self.home(&conv_id), ack, report(&feed, id, Some(conv_id), done));
             }
             Action::Relate(relation, contacts) => match api.relation(&feed.caller, relation, contacts) {
                 Ok(relate) => {
@@ -206,6 +184,10 @@ impl Socket {
                 }
                 Err(error) => report::<(), _>(&feed, id, None, done)(Err(error)),
             },
+            Action::WatchMemberships => {
+                feed.wants_memberships.set(true);
+                done();
+            }
             Action::Open(_) | Action::Ping | Action::Pong => done(),
         }
     }
@@ -214,7 +196,7 @@ impl Socket {
 /// What the socket's task does next.
 enum Next {
     /// A message: `None` if it is not text.
-    Frame(Option<Bytes>),
+    Frame(Option<Text>),
     Again,
     Close,
 }

@@ -8,8 +8,8 @@ use rkyv::Archive;
 use serde::{Serialize, Serializer};
 use subtle::ConstantTimeEq;
 
-use crate::api::encoding::{base64url, from_base64url};
 use crate::api::json::from_json_string;
+use crate::encoding::{base64url_in, from_base64url};
 use crate::shard::{Literal, Partition};
 use crate::time::Timestamp;
 
@@ -37,7 +37,7 @@ impl Id {
     }
 }
 
-/// For text that was an id when it was stored.
+/// Converts without checking, for text that was a valid id when it was stored.
 impl From<&str> for Id {
     fn from(text: &str) -> Self {
         Self(text.into())
@@ -120,7 +120,11 @@ impl Credential {
 impl Serialize for Credential {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let bytes = [&self.session.to_be_bytes()[..], &self.secret].concat();
-        serializer.collect_str(&format_args!("{}{}", self.purpose.prefix(), base64url(&bytes)))
+        serializer.collect_str(&format_args!(
+            "{}{}",
+            self.purpose.prefix(),
+            base64url_in(&bytes, &mut [0; 64])
+        ))
     }
 }
 
@@ -142,6 +146,8 @@ pub(crate) struct Ready {
     pub(crate) resume_token: Credential,
     pub(crate) expires_at: Timestamp,
     pub(crate) cursors: Vec<Position>,
+    /// The route fills it in.
+    pub(crate) epoch: String,
     #[serde(skip)]
     pub(crate) caller: Caller,
 }
@@ -161,4 +167,11 @@ pub(crate) struct Presence {
     pub(crate) expires_at: Timestamp,
     #[rkyv(with = Literal)]
     pub(crate) last_seen_bucket: &'static str,
+}
+
+/// The body of `conv.membership`.
+#[derive(Debug, PartialEq, Serialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct RoleChange {
+    pub(crate) conv_id: Id,
+    pub(crate) role: Option<Role>,
 }

@@ -12,8 +12,8 @@ use uuid::Uuid;
 use super::error::Error;
 use super::state::Rules;
 use super::wire::{Target, WavryId};
-use crate::api::accounts::Accounts;
-use crate::api::encoding::base64url;
+use crate::api::accounts::{Accounts, BadLogin};
+use crate::encoding::base64url;
 use crate::time::Timestamp;
 use crate::tokens::{Keyring, Keys};
 
@@ -136,10 +136,19 @@ pub(super) struct Logins {
 }
 
 impl Accounts for Logins {
-    fn user_of(&self, token: &str, now: Timestamp) -> Option<String> {
-        let caller =
-            Caller::decrypt(token, &self.keys.load(), &self.rules)?.admit(Target::User, &self.rules, now);
-        caller.ok().map(|caller| base64url(&caller.id.0))
+    fn user_of(&self, token: &str, now: Timestamp) -> Result<(String, Timestamp), BadLogin> {
+        let caller = Caller::decrypt(token, &self.keys.load(), &self.rules).ok_or(BadLogin::Unknown)?;
+        match caller.admit(Target::User, &self.rules, now) {
+            Ok(caller) => Ok((base64url(&caller.id.0), caller.expires_at)),
+            Err(Error::TokenExpired) => Err(BadLogin::Expired),
+            Err(Error::TokenRevoked) => Err(BadLogin::Revoked),
+            Err(Error::UserBanned) => Err(BadLogin::Banned),
+            Err(_) => Err(BadLogin::Unknown),
+        }
+    }
+
+    fn key_of(&self, user: &str) -> Vec<u8> {
+        user.parse().map(|WavryId(key)| key.into()).unwrap_or_default()
     }
 
     fn is_banned(&self, user: &str, now: Timestamp) -> bool {

@@ -5,8 +5,8 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use crate::api::json::BadField;
-use crate::api::{Envelope, Refusal, Response, reply};
-use crate::shard::{Literal, Unavailable};
+use crate::api::{Envelope, ErrorKind, Refusal, Response, from_unavailable, reply};
+use crate::shard::Literal;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) enum Error {
@@ -38,11 +38,7 @@ pub(crate) enum Error {
     Refused(#[from] Refusal),
 }
 
-impl From<Unavailable> for Error {
-    fn from(unavailable: Unavailable) -> Self {
-        Self::Refused(unavailable.into())
-    }
-}
+from_unavailable!(Error);
 
 #[derive(Serialize)]
 struct Meta {
@@ -88,29 +84,27 @@ struct Details {
 
 impl Envelope for Error {
     fn into_response(self) -> Response {
-        let (status, code) = match &self {
-            Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
-            Self::ChallengeExpired => (StatusCode::BAD_REQUEST, "challenge_expired"),
-            Self::InvalidSignature => (StatusCode::UNAUTHORIZED, "invalid_signature"),
-            Self::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
-            Self::InvalidToken => (StatusCode::UNAUTHORIZED, "invalid_token"),
-            Self::TokenExpired => (StatusCode::UNAUTHORIZED, "token_expired"),
-            Self::TokenRevoked => (StatusCode::UNAUTHORIZED, "token_revoked"),
-            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
-            Self::UserBanned => (StatusCode::FORBIDDEN, "user_banned"),
-            Self::RelayBanned => (StatusCode::FORBIDDEN, "relay_banned"),
-            Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
-            Self::NoRelays => (StatusCode::SERVICE_UNAVAILABLE, "no_relays_available"),
-            Self::Refused(Refusal::BodyTooLarge) => (StatusCode::PAYLOAD_TOO_LARGE, "invalid_request"),
-            Self::Refused(refusal) => (refusal.status(), refusal.code()),
+        let kind = match &self {
+            Self::Invalid(_) => ErrorKind::new(StatusCode::BAD_REQUEST, "invalid_request"),
+            Self::ChallengeExpired => ErrorKind::new(StatusCode::BAD_REQUEST, "challenge_expired"),
+            Self::InvalidSignature => ErrorKind::new(StatusCode::UNAUTHORIZED, "invalid_signature"),
+            Self::Unauthorized => ErrorKind::new(StatusCode::UNAUTHORIZED, "unauthorized"),
+            Self::InvalidToken => ErrorKind::new(StatusCode::UNAUTHORIZED, "invalid_token"),
+            Self::TokenExpired => ErrorKind::new(StatusCode::UNAUTHORIZED, "token_expired"),
+            Self::TokenRevoked => ErrorKind::new(StatusCode::UNAUTHORIZED, "token_revoked"),
+            Self::Forbidden(_) => ErrorKind::new(StatusCode::FORBIDDEN, "forbidden"),
+            Self::UserBanned => ErrorKind::new(StatusCode::FORBIDDEN, "user_banned"),
+            Self::RelayBanned => ErrorKind::new(StatusCode::FORBIDDEN, "relay_banned"),
+            Self::NotFound(_) => ErrorKind::new(StatusCode::NOT_FOUND, "not_found"),
+            Self::NoRelays => {
+                ErrorKind::new(StatusCode::SERVICE_UNAVAILABLE, "no_relays_available").retry_after(5)
+            }
+            Self::Refused(refusal @ Refusal::BodyTooLarge) => refusal.kind().named("invalid_request"),
+            Self::Refused(refusal) => refusal.kind(),
         };
-        let (field, retry_after_secs) = match &self {
-            Self::Invalid(bad) => (Some(bad.field), None),
-            Self::Refused(refusal) => (None, refusal.retry_after()),
-            Self::NoRelays => (None, Some(5)),
-            _ => (None, None),
-        };
-        let error = Detail { code, message: self.to_string(), details: Details { field, retry_after_secs } };
-        reply::error(status, &Failure { error, meta: Meta::new() }, retry_after_secs)
+        let field = if let Self::Invalid(bad) = &self { Some(bad.field) } else { None };
+        let details = Details { field, retry_after_secs: kind.retry_after };
+        let error = Detail { code: kind.code, message: self.to_string(), details };
+        reply::error(&kind, &Failure { error, meta: Meta::new() })
     }
 }

@@ -72,7 +72,7 @@ pub(super) fn signer<'a>(
             role,
             kid: &key.id,
         };
-        Long(key.sign(json::render(&claims), Context::default()))
+        Long(key.sign_with(|buffer| json::render_into(buffer, &claims), Context::default()))
     }
 }
 

@@ -20,7 +20,7 @@ use ed25519_dalek::VerifyingKey;
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub use super::wire::Role;
-use crate::api::encoding::{from_base64url, from_hex};
+use crate::encoding::{from_base64url, from_hex};
 use crate::tokens::paseto;
 
 /// How far a lease's `nbf` may be ahead of the relay's clock.
@@ -51,18 +51,18 @@ pub struct Claims {
     pub iss: String,
     /// The session's id.
     pub sub: String,
-    /// When it was issued.
+    /// When the lease was issued.
     #[serde(deserialize_with = "seconds")]
     pub iat: u64,
-    /// When it starts to be valid.
+    /// When the lease starts to be valid.
     #[serde(deserialize_with = "seconds")]
     pub nbf: u64,
-    /// When it expires.
+    /// When the lease expires.
     #[serde(deserialize_with = "seconds")]
     pub exp: u64,
     /// This lease's id.
     pub jti: String,
-    /// The relay that it is for.
+    /// The relay that the lease is for.
     pub relay_id: String,
     /// Where that relay is reached.
     pub relay_endpoint: String,
@@ -76,9 +76,9 @@ pub struct Claims {
     pub nonce: String,
     /// How many sequence numbers to track.
     pub seq_window: u32,
-    /// Which peer holds it.
+    /// Which peer holds the lease.
     pub role: Role,
-    /// The `k4.pid` of the key that signed it.
+    /// The `k4.pid` of the key that signed the lease.
     pub kid: String,
 }
 
@@ -130,6 +130,11 @@ pub fn verify(token: &str, key: &MasterKey, relay_id: &str, now: SystemTime) -> 
         _ if claims.relay_id != relay_id => Err(Error::WrongRelay),
         _ => Ok(claims),
     }
+}
+
+/// What a lease claims, before anything has been checked.
+pub(crate) fn unverified(token: &str) -> Option<Claims> {
+    serde_json::from_slice(&paseto::unverified(token)?).ok()
 }
 
 fn seconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {

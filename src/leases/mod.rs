@@ -4,8 +4,13 @@
 //! takes one hop. Relays and bans live in the control partition, which publishes them to all cores.
 
 mod auth;
+#[cfg(feature = "bench")]
+pub(crate) mod bench;
+pub(crate) mod client;
+pub(crate) mod datagram;
 mod directory;
 mod error;
+pub(crate) mod identity;
 mod issuer;
 pub mod lease;
 mod records;
@@ -19,19 +24,19 @@ mod wire;
 use std::sync::Arc;
 
 pub(crate) use self::settings::Settings;
-use self::state::{Master, News, Rules};
+use self::state::{Master, Rules, TableChange};
 use crate::api::accounts::Accounts;
-use crate::api::{Limiter, Limits, Router, Service};
+use crate::api::{AddressLimiter, Limiter, Limits, Rate, Router, Service};
 use crate::metrics::Report;
-use crate::shard::{Bulletin, Partitions, Protocol, Shard};
-use crate::time::Timestamp;
+use crate::shard::{Partitions, Protocol, Shard, TableUpdate};
+use crate::time::Now;
 use crate::tokens::Keys;
 
 pub(crate) struct Leases {
     rules: Arc<Rules>,
     keys: Keys,
-    challenges: Arc<Limiter>,
-    verifications: Arc<Limiter>,
+    challenges: AddressLimiter,
+    verifications: AddressLimiter,
     requests: Arc<Limiter>,
     other_writes: Arc<Limiter>,
 }
@@ -41,14 +46,17 @@ impl Leases {
         Self {
             rules: Arc::new(Rules::new(settings, limits)),
             keys: keys.clone(),
-            challenges: limits.table_per_minute(settings.challenges_per_min),
-            verifications: limits.table_per_minute(settings.verifications_per_min),
-            requests: limits.table_per_minute(settings.requests_per_min),
-            other_writes: limits.table_per_minute(settings.other_writes_per_min),
+            challenges: limits
+                .by_address("leases.challenges_per_min", Rate::per_minute(settings.challenges_per_min)),
+            verifications: limits
+                .by_address("leases.verifications_per_min", Rate::per_minute(settings.verifications_per_min)),
+            requests: limits.table("leases.requests_per_min", Rate::per_minute(settings.requests_per_min)),
+            other_writes: limits
+                .table("leases.other_writes_per_min", Rate::per_minute(settings.other_writes_per_min)),
         }
     }
 
-    /// Its users, for another protocol to admit.
+    /// The master's users, for another protocol to admit.
     pub(crate) fn accounts(&self) -> Arc<dyn Accounts> {
         Arc::new(auth::Logins { rules: self.rules.clone(), keys: self.keys.clone() })
     }
@@ -63,9 +71,9 @@ impl Service for Leases {
         routes::mount(self, shard, router);
     }
 
-    fn hear(&self, bulletin: &Bulletin) {
-        if let Some(news) = bulletin.open::<News>(Protocol::Leases) {
-            self.rules.hear(news, Timestamp::now());
+    fn apply_update(&self, update: &TableUpdate) {
+        if let Some(change) = update.open::<TableChange>(Protocol::Leases) {
+            self.rules.apply_update(change, Now::read());
         }
     }
 

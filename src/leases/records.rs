@@ -17,6 +17,7 @@ stored!(Leases:
     Ban = (6, 1),
     Rating = (7, 1),
     SavedChallenges = (8, 1),
+    Reputation = (9, 1),
 );
 
 /// Keyed by Wavry ID.
@@ -55,7 +56,7 @@ pub(crate) struct Session {
     pub(crate) expires_at: Timestamp,
     pub(crate) ice_ufrag: [u8; 6],
     pub(crate) ice_pwd: [u8; 18],
-    /// It has had a lease.
+    /// The session has had a lease.
     pub(crate) relayed: bool,
     pub(crate) failed: bool,
     pub(crate) failed_relay: Option<WavryId>,
@@ -73,7 +74,7 @@ pub(crate) struct Grant {
     pub(crate) issued_at: Timestamp,
     pub(crate) expires_at: Timestamp,
     pub(crate) asked_by: Role,
-    /// The client's, then the server's.
+    /// The leases' ids: the client's, then the server's.
     pub(crate) ids: [Uuid; 2],
     pub(crate) nonces: [[u8; 16]; 2],
     /// The other peer's lease that a renewal replaced, and until when it may ask with that id.
@@ -88,6 +89,13 @@ pub(crate) struct Relay {
     pub(crate) created_at: Timestamp,
     /// From 0 to 1000.
     pub(crate) trust: u32,
+}
+
+/// The trust of a relay that has left the pool. Keyed by its id.
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct Reputation {
+    pub(crate) trust: u32,
+    pub(crate) until: Timestamp,
 }
 
 /// What a relay says of itself.

@@ -4,7 +4,7 @@ use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
 use super::wire::{Endpoint, WavryId};
-use crate::time::Seconds;
+use crate::settings::Seconds;
 use crate::tokens::MAX_TOKEN_SECS;
 
 /// The specification's bound on a lease's life.
@@ -30,6 +30,7 @@ pub(crate) struct Settings {
     pub(crate) allowed_relays: Vec<WavryId>,
     pub(crate) allow_private_endpoints: bool,
     pub(crate) max_body_bytes: usize,
+    pub(crate) max_bans: usize,
     pub(crate) max_challenges: usize,
     pub(crate) max_relays: usize,
     pub(crate) max_relays_per_address: usize,
@@ -70,6 +71,7 @@ impl Default for Settings {
             allowed_relays: Vec::new(),
             allow_private_endpoints: false,
             max_body_bytes: 65_536,
+            max_bans: 100_000,
             max_challenges: 100_000,
             max_relays: 20_000,
             max_relays_per_address: 16,

@@ -2,36 +2,23 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::str::FromStr;
 
-use base64_simd::{AsOut, URL_SAFE_NO_PAD};
 use ed25519_dalek::{Signature, VerifyingKey};
 use rkyv::Archive;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
-use crate::api::encoding::{from_any_base64, from_base64url, from_hex};
 use crate::api::json::{BadField, FromJson, Object, Value, from_json_string};
+use crate::encoding::{fixed_id, from_any_base64, from_hex};
 
 const MAX_ENDPOINTS: usize = 8;
 const ID_SPELLING: &str = "an Ed25519 public key as 43 characters of unpadded base64url";
 
-/// A user's or a relay's public key. It has one spelling, so that no other can dodge a ban.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    Deserialize,
-    Archive,
-    rkyv::Serialize,
-    rkyv::Deserialize,
-)]
-#[serde(try_from = "String")]
-pub(crate) struct WavryId(pub(super) [u8; 32]);
+fixed_id! {
+    /// A user's or a relay's public key. It has one spelling, so that no other can dodge a ban.
+    #[derive(Deserialize)]
+    #[serde(try_from = "String")]
+    struct WavryId([u8; 32]), from_base64url, base64url_in
+}
 
 impl WavryId {
     /// The key, unless it is off the curve, or so weak that anyone could sign for it.
@@ -42,25 +29,11 @@ impl WavryId {
     }
 }
 
-impl FromStr for WavryId {
-    type Err = ();
-
-    fn from_str(text: &str) -> Result<Self, ()> {
-        from_base64url(text).map(Self).ok_or(())
-    }
-}
-
 impl TryFrom<String> for WavryId {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
         text.parse().map_err(|()| format!("expected {ID_SPELLING}"))
-    }
-}
-
-impl Serialize for WavryId {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(URL_SAFE_NO_PAD.encode_as_str(&self.0, [0; 43].as_mut_slice().as_out()))
     }
 }
 
@@ -104,7 +77,20 @@ impl Role {
 }
 
 /// What a ban is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Archive, rkyv::Serialize, rkyv::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Archive,
+    rkyv::Serialize,
+    rkyv::Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Target {
     User,

@@ -4,7 +4,7 @@ use hyper::StatusCode;
 use serde::Serialize;
 
 use crate::api::json::BadField;
-use crate::api::{Envelope, Refusal, Response, reply};
+use crate::api::{Envelope, ErrorKind, Refusal, Response, from_unavailable, reply};
 use crate::shard::{Literal, Unavailable, travels_as};
 use crate::time::Timestamp;
 
@@ -17,7 +17,7 @@ travels_as!(Code: StatusCode => u16, StatusCode::as_u16, |code| StatusCode::from
 pub(crate) enum Error {
     #[error(transparent)]
     BadField(#[from] BadField),
-    /// Each route has its own status for this.
+    /// Each route has its own status for a bad signature.
     #[error("{1}")]
     BadSignature(#[rkyv(with = Code)] StatusCode, #[rkyv(with = Literal)] &'static str),
     #[error("This route needs the admin token")]
@@ -51,11 +51,7 @@ pub(crate) const DEVICE_EXISTS: Error = Error::Conflict("Device already register
 pub(crate) const IN_DOUBT: Error = Error::Refused(Refusal::Unavailable(Unavailable::Unknown));
 pub(crate) const UNREADABLE: Refusal = Refusal::Unavailable(Unavailable::Unreadable);
 
-impl From<Unavailable> for Error {
-    fn from(unavailable: Unavailable) -> Self {
-        Self::Refused(unavailable.into())
-    }
-}
+from_unavailable!(Error);
 
 #[derive(Serialize)]
 struct Body {
@@ -66,40 +62,37 @@ struct Body {
     timestamp: Timestamp,
     #[serde(skip_serializing_if = "Option::is_none")]
     message_id: Option<String>,
-    /// So that a client can read an empty fetch like any other.
+    /// An empty page, so that a client can read an empty fetch like any other.
     #[serde(flatten)]
     page: Option<super::wire::Fetched<()>>,
 }
 
 impl Envelope for Error {
     fn into_response(self) -> Response {
-        let (status, error) = match &self {
-            Self::BadField(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
-            Self::BadSignature(status, _) => (*status, "invalid_signature"),
-            Self::NotAdmin => (StatusCode::UNAUTHORIZED, "unauthorized"),
-            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
-            Self::NotFound(_) | Self::NoMessages => (StatusCode::NOT_FOUND, "not_found"),
-            Self::Conflict(_) => (StatusCode::CONFLICT, "conflict"),
-            Self::OverQuota(_) | Self::MailboxFull(_) => (StatusCode::TOO_MANY_REQUESTS, "quota_exceeded"),
-            Self::Unreadable(_) => (UNREADABLE.status(), UNREADABLE.code()),
-            Self::Refused(Refusal::RateLimited(_)) => (StatusCode::TOO_MANY_REQUESTS, "rate_limit_exceeded"),
-            Self::Refused(Refusal::BodyTooLarge) => (StatusCode::PAYLOAD_TOO_LARGE, "payload_too_large"),
-            Self::Refused(refusal) => (refusal.status(), refusal.code()),
-        };
-        let retry_after = match &self {
-            Self::Refused(refusal) => refusal.retry_after(),
-            Self::OverQuota(_) | Self::MailboxFull(_) => Some(QUOTA_RETRY_SECS),
-            _ => None,
+        let kind = match &self {
+            Self::BadField(_) => ErrorKind::new(StatusCode::BAD_REQUEST, "invalid_request"),
+            Self::BadSignature(status, _) => ErrorKind::new(*status, "invalid_signature").wanting_signature(),
+            Self::NotAdmin => ErrorKind::new(StatusCode::UNAUTHORIZED, "unauthorized"),
+            Self::Forbidden(_) => ErrorKind::new(StatusCode::FORBIDDEN, "forbidden"),
+            Self::NotFound(_) | Self::NoMessages => ErrorKind::new(StatusCode::NOT_FOUND, "not_found"),
+            Self::Conflict(_) => ErrorKind::new(StatusCode::CONFLICT, "conflict"),
+            Self::OverQuota(_) | Self::MailboxFull(_) => {
+                ErrorKind::new(StatusCode::TOO_MANY_REQUESTS, "quota_exceeded").retry_after(QUOTA_RETRY_SECS)
+            }
+            Self::Unreadable(_) => UNREADABLE.kind(),
+            Self::Refused(refusal @ Refusal::RateLimited(_)) => refusal.kind().named("rate_limit_exceeded"),
+            Self::Refused(refusal @ Refusal::BodyTooLarge) => refusal.kind().named("payload_too_large"),
+            Self::Refused(refusal) => refusal.kind(),
         };
         let page = (self == Self::NoMessages).then(Default::default);
         let body = Body {
-            error,
+            error: kind.code,
             message: self.to_string(),
-            retry_after_ms: retry_after.map(|secs| secs * 1000),
+            retry_after_ms: kind.retry_after.map(|secs| secs * 1000),
             timestamp: Timestamp::now(),
             page,
             message_id: if let Self::Unreadable(id) = self { Some(id) } else { None },
         };
-        reply::error(status, &body, retry_after)
+        reply::error(&kind, &body)
     }
 }

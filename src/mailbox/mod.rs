@@ -1,9 +1,11 @@
 //! The Buds relay: encrypted messages, kept for devices until they collect them.
 //!
 //! A DID's devices, mailboxes and Circle live in its partition. A device id and a message id are
-//! unique across the server, so each has its own: the first says whose the device is, and the
+//! unique across the server, so each has a partition of its own: the first records the device's DID, and the
 //! second holds the one stored payload that the copies in mailboxes refer to.
 
+#[cfg(feature = "bench")]
+pub(crate) mod bench;
 mod error;
 mod push;
 mod records;
@@ -18,35 +20,40 @@ use std::sync::Arc;
 
 use self::push::Pusher;
 pub(crate) use self::settings::{Auth, Settings};
-use self::state::{Office, Rules};
-use crate::api::{Limiter, Limits, Rate, Router, Service};
+use self::state::{MailboxState, Rules};
+use crate::api::{AddressLimiter, Limiter, Limits, Rate, Router, Service};
 use crate::metrics::Report;
 use crate::shard::{Partitions, Shard};
 
 pub(crate) struct Mailbox {
     rules: Arc<Rules>,
     pusher: Option<Arc<Pusher>>,
-    requests: Arc<Limiter>,
-    registrations: Arc<Limiter>,
+    requests: AddressLimiter,
+    registrations: AddressLimiter,
     fetches: Arc<Limiter>,
 }
 
 impl Mailbox {
     pub(crate) fn new(settings: &Settings, limits: &mut Limits) -> anyhow::Result<Self> {
-        let hourly = |count| Rate::Window(count, std::time::Duration::from_hours(1));
         Ok(Self {
             rules: Arc::new(Rules::new(settings, limits)),
-            pusher: Pusher::start(&settings.fcm)?,
-            requests: limits.table_per_minute(settings.requests_per_address_per_min),
-            registrations: limits.table(hourly(settings.registrations_per_address_per_hour)),
-            fetches: limits.table(hourly(settings.fetches_per_hour)),
+            pusher: if settings.enabled { Pusher::start(&settings.fcm, limits)? } else { None },
+            requests: limits.by_address(
+                "mailbox.requests_per_address_per_min",
+                Rate::per_minute(settings.requests_per_address_per_min),
+            ),
+            registrations: limits.by_address(
+                "mailbox.registrations_per_address_per_hour",
+                Rate::per_hour(settings.registrations_per_address_per_hour),
+            ),
+            fetches: limits.table("mailbox.fetches_per_hour", Rate::per_hour(settings.fetches_per_hour)),
         })
     }
 }
 
 impl Service for Mailbox {
     fn host(&self, partitions: &mut Partitions) {
-        partitions.host(|| Office::new(self.rules.clone()));
+        partitions.host(|| MailboxState::new(self.rules.clone()));
     }
 
     fn mount(&'static self, shard: &'static Shard, router: &mut Router) {
@@ -59,5 +66,6 @@ impl Service for Mailbox {
 
     fn report(&self, report: &mut Report) {
         self.rules.report(report);
+        self.pusher.iter().for_each(|pusher| pusher.report(report));
     }
 }

@@ -18,15 +18,21 @@ stored!(Mailbox:
     Release = (9, 1),
     Usage = (10, 1),
     Reservation = (11, 1),
+    Revocation = (12, 1),
+    SentMessage = (13, 1),
+    HeldMessage = (14, 1),
+    Holders = (15, 1),
+    FirstSend = (16, 1),
+    Trailer = (17, 1),
 );
 
 /// Keyed by DID.
 #[derive(Clone, Copy, Archive, Serialize, Deserialize)]
 pub(super) struct Account {
     pub(super) founding_key: [u8; 32],
-    /// The last stamp on any of its mail. It outlasts the mail, so that stamps never go back.
+    /// The last stamp on any of the DID's mail. It outlasts the mail, so that stamps never go back.
     pub(super) last_stamp: Timestamp,
-    /// What it has sent that is still stored.
+    /// The bytes that the DID has sent and that are still stored.
     pub(super) sent_bytes: u64,
 }
 
@@ -49,16 +55,17 @@ pub(crate) struct Device {
 #[derive(Clone, Archive, Serialize, Deserialize)]
 pub(crate) struct Mail {
     pub(crate) message_id: String,
+    /// It is empty if the key is in the message's [`Trailer`].
     pub(crate) wrapped_key: String,
     pub(crate) size: u64,
     pub(crate) expires_at: Timestamp,
 }
 
-/// The second DID of its key may list the devices of the first.
+/// Keyed by two DIDs. The second may list the devices of the first.
 #[derive(Archive, Serialize, Deserialize)]
 pub(super) struct Friend;
 
-/// Whose a device id is, for ever. Keyed by that id, and also the follow-up that says so.
+/// The DID that a device id belongs to, for ever. Keyed by that id, and also the follow-up that says so.
 #[derive(Clone, PartialEq, Archive, Serialize, Deserialize)]
 pub(crate) struct Registration {
     pub(crate) device_id: String,
@@ -73,11 +80,11 @@ pub(super) struct Reservation {
     pub(super) until: Timestamp,
 }
 
-/// Keyed by its id. It outlasts its payload, so that a repeat is recognised.
+/// A message of the first release. Keyed by its id. The record outlasts the payload, so that a repeat is recognised.
 #[derive(Archive, Serialize, Deserialize)]
 pub(super) struct Message {
     pub(super) origin: Origin,
-    /// Of its sender and its content.
+    /// The hash of the message's sender and content.
     pub(super) hash: [u8; 32],
     pub(super) size: u64,
     pub(super) expires_at: Timestamp,
@@ -118,4 +125,66 @@ pub(super) struct Usage {
     pub(super) did: String,
     pub(super) bytes: i64,
     pub(super) recipients: Vec<String>,
+}
+
+/// What revoking a device has meant for its key. Keyed by DID and device. An unsigned revocation has none.
+#[derive(Archive, Serialize, Deserialize)]
+pub(super) struct Revocation {
+    pub(super) bars_key: bool,
+}
+
+/// A message that is remembered, so that a repeat is recognised. Keyed by its number in its partition, which rises.
+/// Its bulk data is a [`FirstSend`].
+#[derive(Clone, Copy, Archive, Serialize, Deserialize)]
+pub(super) struct SentMessage {
+    /// The fingerprint of its id.
+    pub(super) id: [u8; 16],
+    pub(super) sent_at: Timestamp,
+    pub(super) payload_bytes: u32,
+}
+
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct FirstSend {
+    /// The hash of the message's sender and content.
+    pub(crate) hash: [u8; 32],
+    pub(crate) receipt: Receipt,
+}
+
+/// A message that a device has yet to collect. Keyed by its number. Its bulk data is the payload, a [`Trailer`], and
+/// the trailer's length as a little-endian u32.
+#[derive(Archive, Serialize, Deserialize)]
+pub(super) struct HeldMessage {
+    pub(super) sender_did: Box<str>,
+    /// The payload and the wrapped keys.
+    pub(super) size: u64,
+    pub(super) expires_at: Timestamp,
+    pub(super) holders: Holders,
+}
+
+/// Short fingerprints of the devices that have a copy. Keyed by the message's number, once some have collected theirs.
+#[derive(Archive, Serialize, Deserialize)]
+pub(super) struct Holders(pub(super) Box<[[u8; 8]]>);
+
+/// What is stored after a payload.
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct Trailer {
+    pub(crate) origin: Origin,
+    /// Devices, each with its wrapped key.
+    pub(crate) wrapped_keys: Vec<(String, String)>,
+}
+
+impl Trailer {
+    pub(crate) fn append_to(&self, mut payload: Vec<u8>) -> Vec<u8> {
+        let encoded = storage::encode(self, Vec::new());
+        payload.reserve_exact(encoded.len() + size_of::<u32>());
+        payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
+        payload
+    }
+
+    /// The payload and the trailer of a [`HeldMessage`]'s bulk data.
+    pub(crate) fn split(stored: &[u8]) -> Option<(&[u8], Self)> {
+        let (both, length) = stored.split_last_chunk()?;
+        let (payload, trailer) = both.split_at(both.len().checked_sub(u32::from_le_bytes(*length) as usize)?);
+        Some((payload, storage::decode(trailer).ok()?))
+    }
 }

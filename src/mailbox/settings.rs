@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::outbound::Url;
-use crate::time::Seconds;
+use crate::settings::Seconds;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Settings {
@@ -38,7 +38,7 @@ pub(crate) struct Settings {
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Auth {
     Signed,
-    /// The letter of the specification, in which a device's id is enough to read its mail.
+    /// The specification exactly as written, in which a device's id is enough to read its mail.
     Open,
 }
 

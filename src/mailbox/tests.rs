@@ -1,34 +1,33 @@
 //! The mailbox's rules, with a given clock.
 
-#[cfg(feature = "bench")]
-#[path = "../../benches/mailbox.rs"]
-mod bench;
-
 use std::sync::Arc;
 
 use storage::Payload;
 
 use super::error::{DEVICE_EXISTS, Error, NOT_SIGNED_BY_DEVICE};
-use super::records::{Device, Origin, Registration};
+use super::records::{Device, Registration};
 use super::state::*;
 use super::wire::Receipt;
 use super::{Auth, Settings};
 use crate::api::{Limits, Refusal};
+use crate::settings::Seconds;
 use crate::shard::rig::Rig;
-use crate::shard::{Command, Outcome, Unavailable};
-use crate::time::{Seconds, Timestamp};
+use crate::shard::{Command, Outcome, Unavailable, year};
+use crate::time::Timestamp;
 
 const ALICE: &str = "did:buds:alice";
 const BOB: &str = "did:buds:bob";
+/// The route tells a repeat from a conflict, since that takes a read.
+const REPEATED: Error = Error::Conflict("the id has been used");
 const WEEK: u64 = 7 * 86_400;
 
-struct Scene(Rig<Office>);
+struct Scene(Rig<MailboxState>);
 
 impl Scene {
     /// Alice has the device `a`, and Bob `b1` and `b2`, which share a key.
     fn with(settings: &Settings) -> Self {
-        let rules = Arc::new(Rules::new(settings, &Limits::new(true)));
-        let mut scene = Self(Rig::new(move || Office::new(rules.clone())));
+        let rules = Arc::new(Rules::new(settings, &mut Limits::new(true)));
+        let mut scene = Self(Rig::new(move || MailboxState::new(rules.clone())));
         for (did, id, key) in [(ALICE, "a", 1), (BOB, "b1", 2), (BOB, "b2", 2)] {
             scene.enrol(did, id, key, None).unwrap();
         }
@@ -39,25 +38,12 @@ impl Scene {
         Self::with(&Settings::default())
     }
 
-    fn at<C: Command<State = Office>>(&mut self, id: &str, command: C) -> Outcome<C> {
+    fn at<C: Command<State = MailboxState>>(&mut self, id: &str, command: C) -> Outcome<C> {
         self.0.call(self.0.place(id.as_bytes()), command)
     }
 
     fn enrol(&mut self, did: &str, id: &str, key: u8, sponsor: Option<&str>) -> Result<(), Error> {
-        let ([name, pubkey_x25519, pubkey_ed25519], [push_token_signed_at, registered_at, last_seen_at]) =
-            Default::default();
-        let (key, push_token) = ([key; 32], Some("old".into()));
-        let device = Device {
-            name,
-            pubkey_x25519,
-            pubkey_ed25519,
-            key,
-            push_token,
-            push_token_signed_at,
-            registered_at,
-            last_seen_at,
-            revoked_at: None,
-        };
+        let device = device(key);
         self.at(
             did,
             Enrol { did: did.into(), device_id: id.into(), device, sponsor: sponsor.map(Into::into) },
@@ -71,14 +57,21 @@ impl Scene {
 
     /// Alice sends `size` bytes to both of Bob's devices.
     fn send_until(&mut self, id: &str, size: usize, expires_at: Option<Timestamp>) -> Result<Receipt, Error> {
-        let origin =
-            Origin { receipt_cid: "cid".into(), sender_did: ALICE.into(), sender_device_id: "a".into() };
         let recipients = ["b1", "b2"]
-            .map(|device| Recipient { did: BOB.into(), device_id: device.into(), wrapped_key: device.into() })
+            .map(|device| Recipient { did: BOB.into(), device_id: device.into(), wrapped_key_bytes: 0 })
             .into();
-        let (hash, payload) = ([size as u8; 32], Payload::Inline(vec![0; size].into()));
-        self.at(id, Send { id: id.into(), origin, hash, payload, expires_at, recipients, push_sent: false })
-            .map(|(receipt, _)| receipt)
+        let (hash, stored, payload_bytes) = ([0; 32], Payload::Inline(vec![0; size].into()), size as u32);
+        let send = Send {
+            id: id.into(),
+            sender_did: ALICE.into(),
+            hash,
+            stored,
+            payload_bytes,
+            expires_at,
+            recipients,
+            push_sent: false,
+        };
+        self.at(id, send)?.map_err(|_| REPEATED)
     }
 
     fn send(&mut self, id: &str, size: usize) -> Result<Receipt, Error> {
@@ -119,6 +112,23 @@ impl Scene {
     }
 }
 
+fn device(key: u8) -> Device {
+    let ([name, pubkey_x25519, pubkey_ed25519], [push_token_signed_at, registered_at, last_seen_at]) =
+        Default::default();
+    let (key, push_token) = ([key; 32], Some("old".into()));
+    Device {
+        name,
+        pubkey_x25519,
+        pubkey_ed25519,
+        key,
+        push_token,
+        push_token_signed_at,
+        registered_at,
+        last_seen_at,
+        revoked_at: None,
+    }
+}
+
 fn address(device: &str) -> Address {
     Address { did: BOB.into(), device_id: device.into() }
 }
@@ -132,9 +142,10 @@ fn a_later_device_needs_an_active_ones_key_or_word_and_a_revoked_key_stays_out()
         [false, false, true]
     );
     scene.revoke(ALICE, "a");
-    scene.0.restart();
-    assert!(scene.enrol(ALICE, "y", 1, Some("x")).is_err() && scene.enrol(ALICE, "y", 8, Some("a")).is_err());
+    assert!(scene.enrol(ALICE, "y", 1, None).is_err() && scene.enrol(ALICE, "y", 8, Some("a")).is_err());
+    // With no signer, a revocation bars any key but the founding one.
     scene.revoke(ALICE, "x");
+    scene.0.restart();
     assert_eq!([9, 8, 1].map(|key| scene.enrol(ALICE, "y", key, None).is_ok()), [false, false, true]);
 }
 
@@ -216,7 +227,7 @@ fn stamps_rise_within_one_millisecond_and_past_deleted_mail_and_pages_are_bounde
 #[test]
 fn the_payload_goes_with_the_last_copy_and_a_repeat_brings_none_back() {
     let mut scene = Scene::new();
-    let first = scene.send("m", 1).unwrap();
+    scene.send("m", 1).unwrap();
     assert_eq!(
         [scene.acknowledge("b1", "m"), scene.acknowledge("b1", "m"), scene.is_stored("m")],
         [true, false, true]
@@ -224,11 +235,7 @@ fn the_payload_goes_with_the_last_copy_and_a_repeat_brings_none_back() {
     scene.0.restart();
     scene.revoke(BOB, "b2");
     scene.0.advance_secs(WEEK - 1);
-    assert!(
-        !scene.is_stored("m")
-            && scene.send("m", 1) == Ok(first)
-            && matches!(scene.send("m", 2), Err(Error::Conflict(_)))
-    );
+    assert!(!scene.is_stored("m") && scene.send("m", 1) == Err(REPEATED));
     assert_eq!(scene.fetch(Timestamp(0), 9).unwrap().0, "");
 
     // A device that is revoked while a message is on its way holds no copy.
@@ -266,7 +273,7 @@ fn each_quota_refuses_what_would_pass_it_until_mail_is_collected() {
     scene.0.restart();
     assert_eq!([40, 41].map(|size| scene.charge(size).is_ok()), [true, false]);
     assert_eq!([50, 51].map(|size| scene.reachable(size).is_ok()), [true, false]);
-    assert_eq!(scene.send("n", 61), Err(Unavailable::Full.into()));
+    assert_eq!(scene.send("n", 61), Err(Unavailable::AtCap("stored mail").into()));
     assert!(scene.acknowledge("b1", "m") && scene.acknowledge("b2", "m"));
     assert!(scene.charge(100).is_ok() && scene.reachable(110).is_ok() && scene.send("n", 100).is_ok());
     assert_eq!(
@@ -297,4 +304,93 @@ fn a_push_token_changes_only_forwards_and_is_dropped_only_if_it_is_still_the_dea
         scene.0.restart();
         assert_eq!(scene.reachable(0), Ok(vec![("b1".into(), left)]));
     }
+}
+
+#[test]
+fn a_revocation_by_another_key_bars_the_key_and_every_device_that_has_it() {
+    let mut scene = Scene::new();
+    let revoke = |scene: &mut Scene, id: &str, signer: &str| {
+        scene.at(BOB, Revoke { did: BOB.into(), device_id: id.into(), signer: Some(signer.into()) }).is_ok()
+    };
+    // The founding key is stolen, and its owner has another.
+    scene.enrol(BOB, "owner", 3, Some("b1")).unwrap();
+    assert!(revoke(&mut scene, "b1", "owner") && !revoke(&mut scene, "owner", "b2"));
+    assert_eq!(scene.at(BOB, ActiveKeys(BOB.into())).unwrap(), [("owner".into(), [3; 32])]);
+    assert!(scene.enrol(BOB, "thief", 2, Some("owner")).is_err());
+
+    // A device that revokes itself takes no key with it.
+    assert!(revoke(&mut scene, "owner", "owner"));
+    scene.0.restart();
+    assert_eq!([2, 9, 3].map(|key| scene.enrol(BOB, "new", key, None).is_ok()), [false, false, true]);
+    scene.enrol(BOB, "twin", 3, None).unwrap();
+    assert!(revoke(&mut scene, "twin", "new"));
+    assert_eq!(scene.at(BOB, ActiveKeys(BOB.into())).unwrap().len(), 1);
+}
+
+#[test]
+fn a_leap_of_the_clock_hides_mail_and_destroys_none() {
+    let mut scene = Scene::new();
+    scene.send("m", 1).unwrap();
+    for (secs, visible) in [(WEEK as i64, ""), (-(WEEK as i64), "m")] {
+        scene.0.step_clock(secs);
+        assert_eq!(scene.fetch(Timestamp(0), 9).unwrap().0, visible);
+        assert!(scene.is_stored("m"));
+    }
+}
+
+#[test]
+fn in_a_year_only_the_ids_of_replaced_devices_pile_up() {
+    use rand::RngExt;
+    use storage::Value;
+
+    let mut scene = Scene::new();
+    let (did, mut devices) = (|user| format!("did:buds:user-{user}"), vec![0; year::users()]);
+    let name = |user, device| format!("{user}-{device}");
+    for user in 0..year::users() {
+        scene.enrol(&did(user), &name(user, 0), 1, None).unwrap();
+        scene.at(&did(user), SetFriend { did: did(user), friend: did(user ^ 1), is_friend: true }).unwrap();
+    }
+    let growing = [Device::TAG, Registration::TAG, super::records::Revocation::TAG];
+    year::assert_bounded(&mut scene.0, &growing, |rig, user, rng| {
+        let (home, friend) = (rig.place(did(user).as_bytes()), user ^ 1);
+        let address = Address { did: did(user), device_id: name(user, devices[user]) };
+        let page =
+            rig.call(home, Fetch { address: address.clone(), since: Timestamp(0), limit: 50 }).unwrap();
+        rig.call(
+            home,
+            Acknowledge(
+                address.clone(),
+                page.messages.into_iter().map(|(_, mail)| mail.message_id).collect(),
+            ),
+        )
+        .unwrap();
+        let (id, stored) = (rng.random::<u64>().to_string(), Payload::Inline(vec![0; 64].into()));
+        let recipients = vec![Recipient {
+            did: did(friend),
+            device_id: name(friend, devices[friend]),
+            wrapped_key_bytes: 8,
+        }];
+        let send = Send {
+            id: id.clone(),
+            sender_did: did(user),
+            hash: [0; 32],
+            stored,
+            payload_bytes: 56,
+            expires_at: None,
+            recipients,
+            push_sent: false,
+        };
+        assert!(rig.call(rig.place(id.as_bytes()), send).unwrap().is_ok());
+        if rng.random_ratio(1, 12) {
+            devices[user] += 1;
+            let device_id = name(user, devices[user]);
+            rig.call(
+                home,
+                Enrol { did: did(user), device_id: device_id.clone(), device: device(1), sponsor: None },
+            )
+            .unwrap();
+            rig.call(home, Revoke { did: did(user), device_id: address.device_id, signer: Some(device_id) })
+                .unwrap();
+        }
+    });
 }

@@ -5,8 +5,8 @@ use std::str::FromStr;
 use ed25519_dalek::Signature;
 use serde::Serialize;
 
-use crate::api::encoding::from_any_base64;
 use crate::api::json::from_json_string;
+use crate::encoding::from_any_base64;
 use crate::shard::Literal;
 use crate::time::Timestamp;
 use crate::tokens::ed25519;
@@ -26,7 +26,7 @@ impl FromStr for Id {
 
 from_json_string!(Id, "1 to 64 of A-Z, a-z, 0-9, _ and -", |text| text.parse().ok());
 
-/// It starts with `did:`, and an [`Id`] has no colon, so the two can be joined without ambiguity.
+/// A DID starts with `did:`, and an [`Id`] has no colon, so the two can be joined without ambiguity.
 pub(crate) struct Did(pub(crate) String);
 
 impl FromStr for Did {
@@ -54,9 +54,9 @@ from_json_string!(PublicKey, "32 bytes in base64", |text| from_any_base64(text)
     .map(|bytes| PublicKey { bytes, text: text.into() }));
 
 #[derive(Clone, Copy)]
-pub(crate) struct Seal(Signature);
+pub(crate) struct DeviceSignature(Signature);
 
-impl Seal {
+impl DeviceSignature {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         from_any_base64(text).map(|bytes| Self(Signature::from_bytes(&bytes)))
     }
@@ -66,9 +66,9 @@ impl Seal {
     }
 }
 
-from_json_string!(Seal, "64 bytes in base64", Seal::parse);
+from_json_string!(DeviceSignature, "64 bytes in base64", DeviceSignature::parse);
 
-/// An FCM registration token. An empty one is none.
+/// An FCM registration token. An empty string means no token.
 pub(crate) struct PushToken(pub(crate) String);
 
 from_json_string!(PushToken, "up to 4096 printable ASCII characters", |text| {

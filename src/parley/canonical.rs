@@ -4,10 +4,10 @@ use ed25519_dalek::Signature;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::moment::Moment;
+use super::timestamps::ClientTime;
 use super::wire::AgentKey;
-use crate::api::encoding::from_hex;
 use crate::api::json;
+use crate::encoding::from_hex;
 use crate::time::Timestamp;
 use crate::tokens::ed25519;
 
@@ -24,7 +24,8 @@ pub(super) fn verify(key: AgentKey, bytes: &[u8], signature: &str) -> Option<[u8
         .filter(|signature| ed25519::verifies(&key.0, bytes, &Signature::from_bytes(signature)))
 }
 
-/// What is signed, beside `created_at`. No two have the same keys, so no signature serves two.
+/// What is signed, beside `created_at`. No two variants have the same keys, so no signature serves two
+/// operations.
 #[derive(Serialize)]
 #[serde(untagged)]
 pub(super) enum Payload<'a> {
@@ -38,7 +39,7 @@ pub(super) enum Payload<'a> {
 /// A good signature.
 pub(crate) struct Proof {
     pub(crate) signature: [u8; 64],
-    /// The spelling of `created_at` that it covers.
+    /// The spelling of `created_at` that the signature covers.
     pub(crate) created_at: String,
     pub(crate) signed: Vec<u8>,
 }
@@ -63,8 +64,8 @@ impl Payload<'_> {
     }
 
     /// Tries each spelling of the time.
-    pub(super) fn check(&self, key: AgentKey, moment: Moment, signature: &str) -> Option<Proof> {
-        moment.spellings.into_iter().find_map(|created_at| {
+    pub(super) fn check(&self, key: AgentKey, time: ClientTime, signature: &str) -> Option<Proof> {
+        time.spellings.into_iter().find_map(|created_at| {
             let signed = self.bytes(&created_at);
             verify(key, &signed, signature).map(|signature| Proof { signature, created_at, signed })
         })

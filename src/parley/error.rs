@@ -4,8 +4,7 @@ use hyper::StatusCode;
 use serde::Serialize;
 
 use crate::api::json::BadField;
-use crate::api::{Envelope, Refusal, Response, reply};
-use crate::shard::Unavailable;
+use crate::api::{Envelope, ErrorKind, Refusal, Response, from_unavailable, reply};
 
 /// Each message is the `detail` that clients match on.
 #[derive(Debug, PartialEq, Eq, thiserror::Error, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -34,19 +33,22 @@ pub(crate) enum Error {
     BadField(#[from] BadField),
     #[error("`room_id` must be a UUID")]
     BadRoomId,
-    #[error("{}", .0.code())]
+    #[error("{}", .0.kind().code)]
     Refused(#[from] Refusal),
 }
 
-impl From<Unavailable> for Error {
-    fn from(unavailable: Unavailable) -> Self {
-        Self::Refused(unavailable.into())
-    }
-}
+from_unavailable!(Error);
 
 #[derive(Serialize)]
 struct Body<T> {
     detail: T,
+}
+
+#[derive(Serialize)]
+struct Explained {
+    detail: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    message: Option<String>,
 }
 
 fn unprocessable(r#type: &str, loc: [&str; 2], msg: &dyn ToString) -> Response {
@@ -73,7 +75,7 @@ impl Envelope for Error {
                 );
             }
             Self::BadRoomId => return unprocessable("uuid_parsing", ["path", "room_id"], &self),
-            Self::Refused(refusal @ Refusal::NotJson) => {
+            Self::Refused(refusal @ (Refusal::NotJson | Refusal::Unreadable(_))) => {
                 return unprocessable("json_invalid", ["body", "json"], refusal);
             }
             Self::Refused(refusal @ Refusal::Query(name)) => {
@@ -85,9 +87,14 @@ impl Envelope for Error {
             Self::RoomNotFound => StatusCode::NOT_FOUND,
             Self::RoomClosed | Self::TurnConflict { .. } | Self::ReplayDetected => StatusCode::CONFLICT,
             Self::TooManyRooms => StatusCode::TOO_MANY_REQUESTS,
-            Self::Refused(refusal) => refusal.status(),
+            Self::Refused(refusal) => {
+                // A `detail` is only a code, which does not say which limit was met, or whether a write may have been made.
+                let message =
+                    matches!(refusal, Refusal::Unavailable(_) | Refusal::OverQuota | Refusal::OverShare)
+                        .then(|| refusal.to_string());
+                return reply::error(&refusal.kind(), &Explained { detail: self.to_string(), message });
+            }
         };
-        let retry_after = if let Self::Refused(refusal) = &self { refusal.retry_after() } else { None };
-        reply::error(status, &Body { detail: self.to_string() }, retry_after)
+        reply::error(&ErrorKind::new(status, "").wanting_signature(), &Body { detail: self.to_string() })
     }
 }

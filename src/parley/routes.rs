@@ -6,16 +6,18 @@ use uuid::Uuid;
 
 use super::canonical::{Claim, Payload, Proof};
 use super::error::Error;
-use super::moment::Moment;
-use super::records::Speech;
-use super::state::{Accept, Close, Create, Describe, ListRooms, Poll, Post, Summarise, Unread, check_claim};
+use super::records::SignedMessage;
+use super::state::{
+    Accept, Close, Create, Describe, LeftOut, ListRooms, MessageRef, Poll, Post, Summarise, check_claim,
+};
+use super::timestamps::ClientTime;
 use super::wire::{AgentKey, MessageOut, Transcript};
 use super::{Auth, Parley, Settings};
-use crate::api::encoding::from_hex;
 use crate::api::json::BadField;
 use crate::api::{Json, Refusal, Request, Response, Router, reply};
+use crate::encoding::from_hex;
 use crate::shard::{Partition, Shard, Unavailable};
-use crate::time::Timestamp;
+use crate::time::{Monotonic, Timestamp};
 
 const MAX_TOPIC_CHARS: usize = 256;
 /// The longest that JSON can spell one byte: `\u0000`.
@@ -60,8 +62,8 @@ fn in_range(body: &Json<'_>, field: &'static str, default: u16, most: u16) -> Re
 
 /// Verifies a write's signature. The rules say when a bad one matters.
 fn prove(agent: AgentKey, body: &Json<'_>, payload: &Payload<'_>) -> Result<(Claim, Option<Proof>), Error> {
-    let moment: Moment = body.get("created_at")?;
-    let (at, proof) = (moment.at, payload.check(agent, moment, body.get("sig")?));
+    let time: ClientTime = body.get("created_at")?;
+    let (at, proof) = (time.at, payload.check(agent, time, body.get("sig")?));
     Ok((Claim { at, signature: proof.as_ref().map(|proof| proof.signature) }, proof))
 }
 
@@ -135,14 +137,14 @@ impl Api {
         }
         let (claim, proof) =
             prove(author, &fields, &Payload::Post { room_id, author_pubkey: author, turn_n, body })?;
-        let speech = proof.map(|Proof { signature, created_at, .. }| Speech {
+        let content = proof.map(|Proof { signature, created_at, .. }| SignedMessage {
             body: body.into(),
             created_at,
             signature,
         });
-        let speech = speech
-            .map_or(Vec::new(), |speech| storage::encode(&speech, Vec::with_capacity(body.len() + 128)));
-        let post = Post { room_id, author, turn_n, claim, speech: storage::Payload::Inline(speech.into()) };
+        let content = content
+            .map_or(Vec::new(), |content| storage::encode(&content, Vec::with_capacity(body.len() + 128)));
+        let post = Post { room_id, author, turn_n, claim, content: storage::Payload::Inline(content.into()) };
         Ok(reply::ok(&self.shard.call(Partition::of(room_id), post).await?))
     }
 
@@ -150,13 +152,20 @@ impl Api {
         let agent = self.reader(&request)?;
         let list = ListRooms {
             agent,
-            offset: request.query("offset")?.unwrap_or(0),
+            offset: request.query("offset")?.or(request.query::<String>("limit")?.map(|_| 0)),
             limit: request.page_limit(usize::MAX)?,
         };
-        let ids = self.shard.call(self.shard.place(&agent.0), list).await?;
+        let (ids, left_out) = self.shard.call(self.shard.place(&agent.0), list).await?;
         let rooms =
             try_join_all(ids.into_iter().map(|id| self.shard.call(Partition::of(id), Summarise(id)))).await?;
-        Ok(reply::ok(&rooms.into_iter().flatten().collect::<Vec<_>>()))
+        let mut response = reply::ok(&rooms.into_iter().flatten().collect::<Vec<_>>());
+        if let Some(left_out) = left_out {
+            response.headers.add(
+                "parley-list-truncated",
+                if left_out == LeftOut::Invitations { "invitations" } else { "rooms" },
+            );
+        }
+        Ok(response)
     }
 
     async fn room(&self, request: Request) -> Reply {
@@ -164,7 +173,7 @@ impl Api {
         Ok(reply::ok(&self.shard.call(Partition::of(room_id), Describe { room_id, agent }).await?))
     }
 
-    async fn poll(&self, request: Request) -> Reply {
+    async fn poll(&self, mut request: Request) -> Reply {
         let (agent, room_id) = (self.reader(&request)?, room_id(&request)?);
         let since = request.query::<i64>("since")?.unwrap_or(-1);
         let poll = Poll {
@@ -181,12 +190,12 @@ impl Api {
             .await?;
 
         let Transcript { messages, room_status, turn_n, turn_owner_pubkey } = found;
-        let pieces = messages.iter().map(|message| message.speech).collect();
+        let pieces = messages.iter().map(|message| message.content).collect();
         request
-            .reply_with(self.shard, pieces, move |speeches| {
-                let complete = |(message, speech): (Unread, Option<bytes::Bytes>)| {
-                    let Speech { body, created_at, signature } =
-                        storage::decode(&speech.ok_or(Error::RoomNotFound)?)
+            .reply_with(self.shard, pieces, move |contents| {
+                let complete = |(message, content): (MessageRef, Option<bytes::Bytes>)| {
+                    let SignedMessage { body, created_at, signature } =
+                        storage::decode(&content.ok_or(Error::RoomNotFound)?)
                             .map_err(|_| Unavailable::Unreadable)?;
                     let sig = hex::encode(signature);
                     Ok(MessageOut {
@@ -200,7 +209,7 @@ impl Api {
                     })
                 };
                 let messages =
-                    messages.into_iter().zip(speeches).map(complete).collect::<Result<_, Error>>()?;
+                    messages.into_iter().zip(contents).map(complete).collect::<Result<_, Error>>()?;
                 Ok(Transcript { messages, room_status, turn_n, turn_owner_pubkey })
             })
             .await
@@ -210,10 +219,10 @@ impl Api {
         &self.shared.rules.settings
     }
 
-    /// Who says that they are writing, and the request's body.
+    /// The agent that claims to be writing, and the request's body.
     async fn writer(&self, request: &mut Request) -> Result<(AgentKey, Vec<u8>), Error> {
         let (agent, settings) = (agent(request)?, self.settings());
-        self.shared.writes_by_address.charge(request.client(), Timestamp::now())?;
+        self.shared.writes_by_address.charge(request.client(), Monotonic::now())?;
         let longest_text = settings
             .max_body_bytes
             .max(settings.max_summary_bytes)
@@ -224,15 +233,15 @@ impl Api {
         ))
     }
 
-    /// Who is reading: whom the header names, and with signed reads only if they prove it.
+    /// The agent that the header names as the reader. With signed reads, it must also prove that.
     fn reader(&self, request: &Request) -> Result<AgentKey, Error> {
         let agent = agent(request)?;
         if self.settings().auth == Auth::Signed {
-            let moment = request.header("x-agent-timestamp").and_then(Moment::parse);
-            let (moment, signature) =
-                moment.zip(request.header("x-agent-signature")).ok_or(Error::BadSignature)?;
+            let time = request.header("x-agent-timestamp").and_then(ClientTime::parse);
+            let (time, signature) =
+                time.zip(request.header("x-agent-signature")).ok_or(Error::BadSignature)?;
             let (method, path) = request.line();
-            let (at, proof) = (moment.at, Payload::Read { method, path }.check(agent, moment, signature));
+            let (at, proof) = (time.at, Payload::Read { method, path }.check(agent, time, signature));
             check_claim(
                 Claim { at, signature: proof.map(|proof| proof.signature) },
                 self.settings(),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::time::Seconds;
+use crate::settings::Seconds;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Settings {

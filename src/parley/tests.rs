@@ -1,9 +1,5 @@
 //! Parley's rules, with a given clock, and its signed bytes. A test's name gives its clauses.
 
-#[cfg(feature = "bench")]
-#[path = "../../benches/parley.rs"]
-mod bench;
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,14 +9,15 @@ use uuid::Uuid;
 use super::Settings;
 use super::canonical::{self, Claim, Payload};
 use super::error::Error;
-use super::moment::Moment;
 use super::state::*;
+use super::timestamps::ClientTime;
 use super::wire::*;
-use crate::api::encoding::from_hex;
 use crate::api::{Limits, Refusal};
+use crate::encoding::from_hex;
+use crate::settings::Seconds;
 use crate::shard::rig::Rig;
 use crate::shard::{Partition, Unavailable};
-use crate::time::{Seconds, Timestamp};
+use crate::time::Timestamp;
 
 const A: AgentKey = AgentKey([1; 32]);
 const B: AgentKey = AgentKey([2; 32]);
@@ -29,7 +26,7 @@ const STRANGER: AgentKey = AgentKey([4; 32]);
 const HOUR: u64 = 3600;
 
 struct Scene {
-    rig: Rig<Hub>,
+    rig: Rig<ParleyState>,
     id: Uuid,
 }
 
@@ -45,7 +42,7 @@ impl Scene {
 
     fn with(settings: &Settings, max_turns: u16) -> Self {
         let rules = Arc::new(Rules::new(settings, &mut Limits::new(true)));
-        let mut scene = Self { rig: Rig::new(move || Hub::new(rules.clone())), id: Uuid::nil() };
+        let mut scene = Self { rig: Rig::new(move || ParleyState::new(rules.clone())), id: Uuid::nil() };
         scene.id = scene.create(0, max_turns, signed(scene.rig.now)).unwrap();
         scene
     }
@@ -60,7 +57,7 @@ impl Scene {
             claim,
             hash: [hash; 32],
         };
-        self.rig.call(self.rig.place(&A.0), create).map(|room| room.brief.room_id)
+        self.rig.call(self.rig.place(&A.0), create).map(|room| room.room_summary.room_id)
     }
 
     fn accept_with(&mut self, agent: AgentKey, claim: Claim) -> Result<i64, Error> {
@@ -89,7 +86,7 @@ impl Scene {
     /// Gives the next turn's owner.
     fn post_with(&mut self, author: AgentKey, turn_n: i64, claim: Claim) -> Result<Option<AgentKey>, Error> {
         let post =
-            Post { room_id: self.id, author, turn_n, claim, speech: storage::Payload::Inline("x".into()) };
+            Post { room_id: self.id, author, turn_n, claim, content: storage::Payload::Inline("x".into()) };
         self.rig.call(Partition::of(self.id), post).map(|posted| posted.next_turn_owner_pubkey)
     }
 
@@ -102,7 +99,7 @@ impl Scene {
     }
 
     fn listed(&mut self, agent: AgentKey) -> Vec<Uuid> {
-        self.rig.call(self.rig.place(&agent.0), ListRooms { agent, offset: 0, limit: 100 }).unwrap()
+        self.rig.call(self.rig.place(&agent.0), ListRooms { agent, offset: None, limit: 100 }).unwrap().0
     }
 }
 
@@ -116,7 +113,7 @@ fn c7_c12_c23_each_agent_is_in_once_and_the_creator_has_accepted_and_holds_turn_
         .collect();
     assert_eq!(participants, [(A, A, true), (C, A, false), (B, A, false)]);
     assert!(room.participants.is_sorted_by(|one, next| one.invited_at < next.invited_at));
-    assert_eq!((room.brief.turn_n, room.brief.turn_owner_pubkey), (0, Some(A)));
+    assert_eq!((room.room_summary.turn_n, room.room_summary.turn_owner_pubkey), (0, Some(A)));
 }
 
 #[test]
@@ -125,7 +122,7 @@ fn c24_turns_go_round_in_order_of_invitation_and_skip_those_who_have_not_accepte
     assert_eq!(scene.post(A, 1), Ok(Some(A)));
     let accepted_at = scene.accept(B);
     scene.rig.advance_secs(1);
-    assert_eq!((scene.accept(B), scene.room().brief.turn_owner_pubkey), (accepted_at, Some(A)));
+    assert_eq!((scene.accept(B), scene.room().room_summary.turn_owner_pubkey), (accepted_at, Some(A)));
     assert_eq!(scene.post(A, 2), Ok(Some(B)));
     scene.accept(C).unwrap();
     scene.rig.restart();
@@ -194,7 +191,7 @@ fn c21_the_last_turn_closes_the_room_with_no_closer() {
     scene.rig.restart();
     let room = scene.room();
     assert_eq!(
-        (room.brief.status, room.brief.turn_owner_pubkey, room.closed_by_pubkey),
+        (room.room_summary.status, room.room_summary.turn_owner_pubkey, room.closed_by_pubkey),
         (Status::Closed, None, None)
     );
 }
@@ -210,7 +207,7 @@ fn c15_the_creator_or_the_turns_owner_may_close_and_the_owner_stays() {
         );
         let room = scene.room();
         assert_eq!(
-            (room.brief.turn_owner_pubkey, room.closed_by_pubkey, room.summary),
+            (room.room_summary.turn_owner_pubkey, room.closed_by_pubkey, room.summary),
             (Some(B), Some(closer), Some("done".into()))
         );
         assert_eq!(scene.close(STRANGER), Err(Error::RoomClosed));
@@ -227,7 +224,7 @@ fn c17_c22_an_expired_room_takes_no_write_and_is_not_changed() {
         [scene.post(A, 2).err(), scene.accept(B).err(), scene.close(A).err()],
         [const { Some(Error::RoomClosed) }; 3]
     );
-    assert_eq!(scene.room().brief.status, Status::Open);
+    assert_eq!(scene.room().room_summary.status, Status::Open);
 }
 
 #[test]
@@ -262,7 +259,7 @@ fn open_rooms_are_capped_and_a_room_goes_ninety_days_after_it_ends() {
 fn participants_are_capped_across_rooms() {
     let mut scene = Scene::with(&Settings { max_participants: 6, ..Settings::default() }, 40);
     let created = [1, 2].map(|hash| scene.create(hash, 40, signed(scene.rig.now)).err());
-    assert_eq!(created, [None, Some(Unavailable::Overloaded.into())]);
+    assert_eq!(created, [None, Some(Unavailable::AtCap("participants").into())]);
 }
 
 #[test]
@@ -290,15 +287,15 @@ fn c4_times_are_signed_as_python_spells_them_and_need_a_zone() {
         ("-03:30", "-03:30"),
     ] {
         assert_eq!(
-            Moment::parse(&format!("2026-04-24T12:00:00{sent}")).unwrap().spellings[0],
+            ClientTime::parse(&format!("2026-04-24T12:00:00{sent}")).unwrap().spellings[0],
             format!("2026-04-24T12:00:00{signed}")
         );
     }
-    assert_eq!(Moment::parse("1970-01-01T02:00:01+02:00").unwrap().at, Timestamp(1000));
+    assert_eq!(ClientTime::parse("1970-01-01T02:00:01+02:00").unwrap().at, Timestamp(1000));
     assert!(
         ["2026-04-24T12:00:00", "2026-04-24", "2026-02-30T12:00:00Z", "2026-04-24T12:00:00-05:00:59", "soon"]
             .iter()
-            .all(|text| Moment::parse(text).is_none())
+            .all(|text| ClientTime::parse(text).is_none())
     );
 }
 
@@ -367,4 +364,82 @@ fn published_vectors_pass() {
         let bytes = canonical::encode(&serde_json::from_str::<Value>(sent).unwrap());
         assert_eq!(verifies(vector, &bytes, "sig_hex"), vector["must_verify"], "{}", vector["name"]);
     }
+}
+
+#[test]
+fn a_list_that_is_too_long_leaves_out_invitations_first_unless_it_is_paged() {
+    let mut scene = Scene::new(40);
+    scene.accept(B).unwrap();
+    let create = |scene: &mut Scene, creator: AgentKey, hash| {
+        scene.rig.advance_secs(1);
+        let claim = signed(scene.rig.now);
+        let create = Create {
+            creator,
+            topic: "t".into(),
+            invitees: vec![B],
+            max_turns: 9,
+            ttl_hours: 1,
+            claim,
+            hash: [hash; 32],
+        };
+        scene.rig.call(scene.rig.place(&creator.0), create).unwrap().room_summary.room_id
+    };
+    let own = create(&mut scene, B, 9);
+    let invitations = [1, 2, 3].map(|hash| create(&mut scene, STRANGER, hash));
+    scene.rig.restart();
+    let accepted = scene.id;
+    let mut list =
+        |offset, limit| scene.rig.call(scene.rig.place(&B.0), ListRooms { agent: B, offset, limit }).unwrap();
+    assert_eq!(list(None, 3), (vec![invitations[2], own, accepted], Some(LeftOut::Invitations)));
+    assert_eq!(list(None, 1), (vec![own], Some(LeftOut::Rooms)));
+    assert_eq!(list(Some(1), 2), (vec![invitations[1], invitations[0]], Some(LeftOut::Rooms)));
+    assert_eq!(list(None, 5).1, None);
+}
+
+#[test]
+fn a_room_lasts_its_hour_after_the_clock_has_been_ahead() {
+    let mut scene = Scene::new(40);
+    scene.rig.step_clock(86_400);
+    scene.create(1, 40, signed(scene.rig.now)).unwrap();
+    scene.rig.step_clock(-86_400);
+    scene.id = scene.create(2, 40, signed(scene.rig.now)).unwrap();
+    scene.rig.advance_secs(HOUR);
+    assert_eq!(scene.accept(B), Err(Error::RoomClosed));
+}
+
+#[test]
+fn in_a_year_no_table_grows() {
+    use rand::RngExt;
+
+    let agent = |user: usize| AgentKey(*blake3::hash(&user.to_le_bytes()).as_bytes());
+    crate::shard::year::assert_bounded(
+        &mut Scene::with(&Settings::default(), 40).rig,
+        &[],
+        |rig, user, rng| {
+            let (creator, guest, claim) = (agent(user), agent(user + 1), signed(rig.now));
+            let create = Create {
+                creator,
+                topic: "t".into(),
+                invitees: vec![guest],
+                max_turns: 9,
+                ttl_hours: 24,
+                claim,
+                hash: rng.random(),
+            };
+            let home = rig.place(&creator.0);
+            let room_id = rig.call(home, create).unwrap().room_summary.room_id;
+            rig.call(home, Accept { room_id, agent: guest, claim }).unwrap();
+            rig.call(
+                home,
+                Post {
+                    room_id,
+                    author: creator,
+                    turn_n: 1,
+                    claim,
+                    content: storage::Payload::Inline("x".into()),
+                },
+            )
+            .unwrap();
+        },
+    );
 }

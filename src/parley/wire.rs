@@ -1,33 +1,15 @@
 //! What Parley's clients are sent. Null fields are always present.
 
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::moment::Iso;
+use super::timestamps::Iso;
+use crate::encoding::fixed_id;
 
-/// An agent's public key. It is read in either case, and written in lower case.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    Deserialize,
-    rkyv::Archive,
-    rkyv::Serialize,
-    rkyv::Deserialize,
-)]
-pub(crate) struct AgentKey(#[serde(with = "hex")] pub(crate) [u8; 32]);
-
-impl Serialize for AgentKey {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut digits = [0; 64];
-        hex::encode_to_slice(self.0, &mut digits).expect("a byte has two digits");
-        serializer.serialize_str(str::from_utf8(&digits).expect("digits are ASCII"))
-    }
+fixed_id! {
+    /// An agent's public key. It is read in either case, and written in lower case.
+    #[derive(Deserialize)]
+    struct AgentKey(#[serde(with = "hex")] [u8; 32]), from_hex, hex_in
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -52,7 +34,7 @@ pub(crate) struct RoomSummary {
 #[derive(Serialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct RoomOut {
     #[serde(flatten)]
-    pub(crate) brief: RoomSummary,
+    pub(crate) room_summary: RoomSummary,
     pub(crate) creator_pubkey: AgentKey,
     pub(crate) max_turns: u16,
     pub(crate) closed_by_pubkey: Option<AgentKey>,

@@ -1,119 +1,118 @@
 //! The core threads, which go through start-up and shut-down in step.
 
-use std::net::TcpListener;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
-use net::{Bell, Drain, Driver, Timeouts};
+use net::{Bell, Driver, Timeouts};
 
+use super::listeners::Listener;
 use super::services::Services;
-use crate::api::Visitor;
+use crate::api::Connection;
+use crate::cluster::{self, ClusterHandle};
 use crate::config::Config;
-use crate::shard::{Bounds, Depot, Downlink, Fabric, Home, Partitions, Placement, Shard};
-use crate::tokens::Keys;
+use crate::process;
+use crate::shard::local::{self, LocalStore};
+use crate::shard::{Partitions, Shard, ShardHandle};
 
 /// How long connections that came during the drain have to finish.
-const LAST_CALL: Duration = Duration::from_secs(1);
+const LATE_CONNECTION_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What every core is given.
 #[derive(Clone)]
-pub(super) struct Plan {
+pub(super) struct CoreSetup {
     services: &'static Services,
-    fabric: Arc<Fabric>,
-    placement: Placement,
-    depot: Arc<Depot>,
+    shards: ShardHandle,
     driver: Driver,
-    bounds: Bounds,
     timeouts: Timeouts,
+    has_proxy_protocol: bool,
     drain_delay: Duration,
     drain_timeout: Duration,
 }
 
-impl Plan {
+impl CoreSetup {
     pub(super) fn new(
         config: &Config,
         services: &'static Services,
-        keys: &Keys,
-        home: Home,
+        shards: ShardHandle,
         driver: Driver,
-        cores: usize,
-    ) -> Result<Self> {
+    ) -> Self {
         let net = &config.net;
-        Ok(Self {
+        Self {
             services,
-            fabric: Arc::new(Fabric::new(cores, net.queue_length)?),
-            placement: keys.load().placement,
-            depot: Arc::new(Depot::new(home, cores)?),
+            shards,
             driver,
-            bounds: Bounds {
-                waiters: net.max_waiters,
-                cache_bytes: config.storage.cache_bytes / cores as u64,
-            },
             timeouts: Timeouts {
                 head: net.header_timeout_secs.duration(),
                 idle: net.idle_timeout_secs.duration(),
                 send: net.send_timeout_secs.duration(),
             },
+            has_proxy_protocol: net.proxy_protocol,
             drain_delay: Duration::from_secs(net.drain_delay_secs.into()),
             drain_timeout: net.drain_timeout_secs.duration(),
-        })
+        }
     }
+}
 
-    pub(super) fn downlink(&self) -> Downlink {
-        Downlink(self.fabric.clone())
-    }
+/// The backend that one core's shard starts on.
+pub(super) enum ShardStart {
+    Local(Arc<LocalStore>, Partitions),
+    Cluster(ClusterHandle),
 }
 
 /// One core.
 struct Core {
     number: usize,
-    listener: TcpListener,
-    partitions: Partitions,
+    listener: Listener,
+    start: ShardStart,
     bell: Bell,
     arrived: Sender<()>,
 }
 
 impl Core {
     /// A core's whole life. It serves the other cores throughout, even while it waits for them.
-    async fn run(self, plan: Plan) -> Result<()> {
+    async fn run(self, setup: CoreSetup) -> Result<()> {
         let mut doorbell = self.bell.listen()?;
-        let mut in_step = async || {
+        let mut barrier = async || {
             self.arrived.send(()).expect("the main thread outlives the cores");
             doorbell.wait().await;
         };
-        let shard =
-            Shard::new(self.number, plan.fabric, self.partitions, plan.placement, plan.depot, plan.bounds);
-        let finished = shard.start().await?;
-        in_step().await;
+        let shard = Shard::new(self.number, setup.shards);
+        match self.start {
+            ShardStart::Local(store, partitions) => local::start(shard, store, partitions).await?,
+            ShardStart::Cluster(handle) => cluster::start_shard(shard, handle)?,
+        }
+        barrier().await;
 
-        let (drain, router) = (Rc::new(Drain::default()), plan.services.router(shard));
-        let (counted, crowd) = (drain.clone(), drain.clone());
+        let router = setup.services.start(self.number, shard, self.listener.udp)?;
+        let drain = &router.core.drain;
         shard.add_reporter(move |report| {
+            let core = [("core", &self.number as _)];
+            report.gauge("connections", "Open connections").add_to(&core, drain.connections() as f64);
             report
-                .gauge("connections", "Open connections")
-                .add_to(&[("core", &self.number)], counted.connections() as f64);
+                .gauge("long_polls", "Requests being held")
+                .add_to(&core, router.core.long_polls.used() as f64);
             router.report(report);
         });
-        let admit = move |ip| Visitor::admit(router, ip, &crowd, plan.timeouts);
-        let serving = net::serve(self.listener, plan.services.tls.clone(), drain.clone(), admit);
+        let admit = move |ip| Connection::admit(router, ip, setup.timeouts);
+        let is_proxy = move |ip| setup.has_proxy_protocol && setup.services.edge.proxies.trusts(ip);
+        let tls = setup.services.certificate.as_ref().map(|certificate| certificate.tls.clone());
+        let serving = net::serve_behind_proxies(self.listener.tcp, tls, drain.clone(), is_proxy, admit);
         net::spawn_vital(async { serving.await.expect("a bound socket can be listened on") });
-        in_step().await;
+        barrier().await;
 
         drain.begin();
         shard.drain();
-        net::sleep(plan.drain_delay).await;
-        net::timeout(plan.drain_timeout, drain.finished()).await;
-        in_step().await;
+        net::sleep(setup.drain_delay).await;
+        net::timeout(setup.drain_timeout, drain.finished()).await;
+        barrier().await;
 
-        net::timeout(LAST_CALL, drain.close()).await;
-        in_step().await;
+        net::timeout(LATE_CONNECTION_TIMEOUT, drain.close()).await;
+        barrier().await;
 
-        shard.stop();
-        finished.await;
+        shard.stop().await;
         Ok(())
     }
 }
@@ -126,20 +125,13 @@ pub(super) struct Cores {
 
 impl Cores {
     /// Returns once every core is ready to accept connections.
-    pub(super) fn start(
-        plan: Plan,
-        cpus: &[usize],
-        listeners: Vec<TcpListener>,
-        partitions: Vec<Partitions>,
-    ) -> Result<Self> {
+    pub(super) fn start(setup: CoreSetup, listeners: Vec<Listener>, starts: Vec<ShardStart>) -> Result<Self> {
         let (arrived, arrivals) = crossbeam_channel::bounded(listeners.len());
-        let mut threads = Vec::new();
-        for (number, (listener, partitions)) in listeners.into_iter().zip(partitions).enumerate() {
-            let (bell, plan, cpu) = (Bell::new()?, plan.clone(), cpus[number % cpus.len()]);
-            let core = Core { number, listener, partitions, bell: bell.clone(), arrived: arrived.clone() };
-            let thread = std::thread::Builder::new()
-                .name(format!("core-{number}"))
-                .spawn(move || live(core, plan, cpu))?;
+        let (mut threads, count) = (Vec::new(), listeners.len());
+        for (number, (listener, start)) in listeners.into_iter().zip(starts).enumerate() {
+            let (bell, setup) = (Bell::new()?, setup.clone());
+            let core = Core { number, listener, start, bell: bell.clone(), arrived: arrived.clone() };
+            let thread = process::spawn_core((number, count), setup.driver, || core.run(setup))?;
             threads.push((thread, bell));
         }
         let cores = Self { threads, arrivals };
@@ -176,17 +168,5 @@ impl Cores {
 
     fn release_all(&self) {
         self.threads.iter().for_each(|(_, bell)| bell.ring());
-    }
-}
-
-/// The server never runs on without one of its cores.
-fn live(core: Core, plan: Plan, cpu: usize) {
-    if let Err(error) = net::pin_to(cpu) {
-        tracing::warn!(%error, cpu, "cannot pin a core to its CPU");
-    }
-    let run = std::panic::AssertUnwindSafe(|| net::run(plan.driver, core.run(plan))?);
-    if let Err(error) = std::panic::catch_unwind(run).unwrap_or_else(|_| std::process::abort()) {
-        tracing::error!("a core cannot run: {error:#}");
-        std::process::exit(1);
     }
 }

@@ -1,31 +1,39 @@
 //! Starts the server, and stops it: the main thread's work.
 
+mod backend;
+mod certificate;
+mod clock;
 mod cores;
-mod keeping;
-mod logging;
+mod listeners;
+pub(crate) mod logging;
+mod protocols;
 mod services;
+#[cfg(test)]
+mod tests;
 
 use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use arc_swap::ArcSwap;
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::RecvTimeoutError;
 use net::Driver;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::SIGHUP;
 
-use self::cores::{Cores, Plan};
-use self::keeping::Opening;
+use self::backend::PendingBackend;
+use self::clock::ClockWatch;
+use self::cores::{CoreSetup, Cores};
 use self::services::Services;
-use crate::config::{Config, Io, Secret};
+use crate::api::CapWarning;
+use crate::config::Config;
 use crate::data::DataDir;
-use crate::shard::Partitions;
-use crate::time::Timestamp;
+use crate::settings::Secret;
+use crate::shard::{Partitions, Shards, StoreUse};
 use crate::tokens::{KeyFile, Keys};
-use crate::{gateway, mailbox, parley};
+use crate::{memory, parley, process};
 
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 
@@ -33,80 +41,84 @@ fn share(keys: &KeyFile) -> Keys {
     Arc::new(ArcSwap::from_pointee(keys.into()))
 }
 
-/// Reads every file that `config` names, as starting would.
-pub(crate) fn check(config: &Config) -> Result<()> {
+/// Reads every file that `config` names, as starting would, and gives the warnings.
+pub(crate) fn check(config: &Config) -> Result<Vec<String>> {
     config.cluster.check_files()?;
-    Services::new(config, &share(&KeyFile::generate())).map(drop)
+    Services::new(config, &share(&KeyFile::generate()), true).map(|services| warnings(config, &services))
+}
+
+fn warnings(config: &Config, services: &Services) -> Vec<String> {
+    let certificate = services.certificate.as_ref().and_then(|certificate| certificate.warning());
+    config.warnings().into_iter().chain(certificate.map(String::from)).collect()
 }
 
 /// Empty partitions that can read any protocol's records.
 pub(crate) fn every_protocol() -> Result<Partitions> {
-    Ok(Services::new(&Config::default(), &share(&KeyFile::generate()))?.fill(Partitions::new()))
+    Ok(Services::new(&Config::default(), &share(&KeyFile::generate()), false)?.fill(Partitions::new()))
 }
 
 /// Serves until SIGTERM or SIGINT.
 pub(crate) fn serve(mut config: Config) -> Result<()> {
     logging::start(&config.log);
-    let signals = signals()?;
+    let signals = process::signals()?;
     raise_descriptor_limit();
+    memory::watch(config.memory_limit())?;
     let generated_token = (config.dev && config.admin.token.is_none())
         .then(|| config.admin.token.insert(Secret::generate()).clone());
-    let cpus = net::allowed_cpus()?;
-    let count = config.cores.unwrap_or_else(|| {
-        std::thread::available_parallelism().map_or(1, usize::from).min(storage::PARTITIONS)
-    });
-    let driver = choose_driver(config.io, count)?;
+    let count = config.core_count();
+    let driver = config.io.driver(count)?;
 
     let data = DataDir(config.data_dir.clone());
     let _owned = data.own()?;
-    let listeners =
-        net::listen(config.listen, count).with_context(|| format!("cannot listen on {}", config.listen))?;
-    let address = listeners[0].local_addr()?;
-    let is_stopped = || signals.try_iter().any(|signal| signal != SIGHUP);
-    let Some(opening) = Opening::begin(&config, &data, is_stopped)? else { return Ok(()) };
-    let keys = share(opening.keys());
-    let services: &'static Services = Box::leak(Box::new(Services::new(&config, &keys)?));
-    let start_cores = |home, partitions| {
-        let plan = Plan::new(&config, services, &keys, home, driver, count)?;
-        Ok((plan.downlink(), Cores::start(plan, &cpus, listeners, partitions)?))
-    };
-    let (mut keeping, cores) = opening.finish(&config, services, &keys, count, start_cores)?;
-    while !keeping.is_ready() {
+    let (mut clock, store_warning) = (ClockWatch::start(&data), CapWarning::default());
+    let listeners = listeners::bind(&config, count)?;
+    let (address, has_udp) = (listeners[0].tcp.local_addr()?, listeners[0].udp.is_some());
+    let is_stopped = || process::is_stopped_within(&signals, Duration::ZERO);
+    let Some(pending) = PendingBackend::begin(&config, &data, is_stopped)? else { return Ok(()) };
+    let keys = share(pending.keys());
+    let services: &'static Services = Box::leak(Box::new(Services::new(&config, &keys, has_udp)?));
+    let shards = Shards::new(count, config.net.queue_length, keys.load().placement)?;
+    let start_cores =
+        |starts| Cores::start(CoreSetup::new(&config, services, shards.clone(), driver), listeners, starts);
+    let (mut backend, cores) = pending.finish(&config, services, &keys, &shards, start_cores)?;
+    while !backend.is_ready() {
         if is_stopped() {
-            return keeping.close(|| ());
+            return backend.close(|| ());
         }
         std::thread::sleep(Duration::from_millis(10));
     }
+    clock.tend();
+    services.tend();
+    let acme = services.certificate.as_ref().map(|certificate| certificate.open_acme(&data)).transpose()?;
     cores.open();
-    warn_of_open_doors(&config);
+    services
+        .certificate
+        .iter()
+        .zip(acme.flatten())
+        .try_for_each(|(certificate, acme)| certificate.start_acme(acme))?;
+    warn_of_unsafe_settings(&config, services);
     let fewer = services.edge.admission.capacity();
-    if fewer < config.net.max_connections {
+    let wanted = if config.net.is_max_connections_given { &config.net } else { &Config::default().net };
+    if fewer < wanted.max_connections {
         tracing::warn!("the limit on open files leaves room for only {fewer} of net.max_connections");
     }
-    announce(&config, address, count, driver, generated_token);
+    announce(&config, address, has_udp, count, driver, generated_token);
     while let event @ (Ok(SIGHUP) | Err(RecvTimeoutError::Timeout)) = signals.recv_timeout(HOUSEKEEPING) {
-        match services.tls.as_ref().filter(|_| event.is_ok()).map(|tls| tls.reload()) {
-            Some(Ok(())) => tracing::info!("the certificate has been reloaded"),
-            Some(Err(error)) => tracing::error!("{error}; keeping the old certificate"),
-            None => {}
+        if event.is_ok() {
+            services.reload();
         }
-        services.limits.age(Timestamp::now());
-        keeping.tend(&keys);
+        clock.tend();
+        services.tend();
+        let StoreUse { used, capacity } = backend.store_use();
+        store_warning.observe(StoreUse::SETTING, used, capacity, false);
+        backend.tend(&keys);
     }
     tracing::info!("draining");
     cores.drain();
-    keeping.close(|| cores.stop())?;
+    backend.close(|| cores.stop())?;
     tracing::info!("stopped");
+    logging::flush();
     Ok(())
-}
-
-fn signals() -> Result<Receiver<i32>> {
-    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let (sender, receiver) = crossbeam_channel::bounded(8);
-    std::thread::Builder::new()
-        .name("signals".into())
-        .spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
-    Ok(receiver)
 }
 
 /// The usual soft limit of 1,024 exists for programs that use `select`.
@@ -117,33 +129,24 @@ fn raise_descriptor_limit() {
     }
 }
 
-fn choose_driver(io: Io, cores: usize) -> Result<Driver> {
-    match io {
-        Io::Epoll => Ok(Driver::Epoll),
-        Io::Uring => net::probe_uring(cores).map(|()| Driver::Uring).context("io_uring is not available"),
-        Io::Auto => Ok(net::probe_uring(cores).map(|()| Driver::Uring).unwrap_or_else(|error| {
-            tracing::warn!(%error, "io_uring is not available (a seccomp profile or a low memlock limit can forbid it); using epoll");
-            Driver::Epoll
-        })),
-    }
-}
-
-fn warn_of_open_doors(config: &Config) {
+fn warn_of_unsafe_settings(config: &Config, services: &Services) {
     if config.parley.enabled && config.parley.auth == parley::Auth::Open {
         tracing::warn!(
             "Parley reads are unsigned: an agent's public key is enough to read its rooms (see parley.auth)"
         );
     }
-    if config.gateway.enabled && config.gateway.auth == gateway::Auth::Open && !config.dev {
-        tracing::warn!("gateway.auth is \"open\": anyone can chat as anyone");
-    }
-    if config.mailbox.enabled && config.mailbox.auth == mailbox::Auth::Open && !config.dev {
-        tracing::warn!("mailbox.auth is \"open\": a device's id is enough to read and delete its mail");
-    }
+    warnings(config, services).iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
-fn announce(config: &Config, address: SocketAddr, cores: usize, driver: Driver, admin_token: Option<Secret>) {
-    let url = format!("{}://{address}", if config.tls.cert.is_some() { "https" } else { "http" });
+fn announce(
+    config: &Config,
+    address: SocketAddr,
+    has_udp: bool,
+    cores: usize,
+    driver: Driver,
+    admin_token: Option<Secret>,
+) {
+    let url = format!("{}://{address}", if config.tls.is_on() { "https" } else { "http" });
     let mut lines = vec![
         format!("switchboard {} is listening on {url}", env!("CARGO_PKG_VERSION")),
         format!("  cores        {cores}"),
@@ -153,6 +156,15 @@ fn announce(config: &Config, address: SocketAddr, cores: usize, driver: Driver, 
     lines.extend(
         config.cluster.nats_url.iter().map(|url| format!("  cluster      {} on {url}", config.cluster.name)),
     );
+    let transports = match (has_udp, config.tls.is_on()) {
+        (true, true) => "UDP, TCP and TLS",
+        (true, false) => "UDP and TCP",
+        (false, _) => "TCP only",
+    };
+    lines
+        .extend(config.turn.enabled.then(|| format!("  STUN, TURN   port {}, {transports}", address.port())));
+    // The certificate is for a name, so a browser would refuse the address.
+    let url = config.tls.acme.domains.first().map_or(url, |domain| format!("https://{domain}"));
     lines.extend(config.signaling.enabled.then(|| format!("  demo         {url}/demo")));
     lines.extend(config.admin.token.is_some().then(|| format!("  console      {url}/admin")));
     lines.extend(admin_token.map(|token| format!("  admin token  {}", token.expose())));

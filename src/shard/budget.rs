@@ -1,12 +1,13 @@
 //! A bound on something that all cores use up together.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use super::Unavailable;
+use super::rules::Unavailable;
+use crate::memory;
 
-const RETRY_EVERY: Duration = Duration::from_millis(20);
+/// While memory is short, each cap is this many times lower. What is left lets clients come in to read and delete.
+const PART_WHEN_SHORT: usize = 64;
 
 /// A limited amount of something. Clones draw on the same amount.
 #[derive(Clone)]
@@ -15,19 +16,34 @@ pub(crate) struct Budget(Arc<Account>);
 struct Account {
     used: AtomicUsize,
     limit: usize,
+    refusal: Unavailable,
+    /// Four fifths of it have been used, since [`Budget::was_nearly_used_up`] last asked.
+    was_nearly_used_up: AtomicBool,
     /// The budget that this is a part of.
     whole: Option<Budget>,
 }
 
 impl Account {
+    fn is_over_short_limit(&self) -> bool {
+        let is_cap = matches!(self.refusal, Unavailable::AtCap(_)) && self.whole.is_none();
+        is_cap && self.used.load(Relaxed) > self.limit / PART_WHEN_SHORT
+    }
+
     /// Replaces `old` with `new`, here and in the whole. A part's only user may go over its limit.
     fn exchange(&self, old: usize, new: usize, insists: bool) -> Result<(), Unavailable> {
+        if memory::is_short() && !insists && new > old && self.is_over_short_limit() {
+            return Err(Unavailable::NoMemory);
+        }
         let fits = |used: usize| {
             insists || new <= old || used - old + new <= self.limit || (used == old && self.whole.is_some())
         };
-        self.used
+        let before = self
+            .used
             .fetch_update(Relaxed, Relaxed, |used| fits(used).then(|| used - old + new))
-            .map_err(|_| Unavailable::Overloaded)?;
+            .map_err(|_| self.refusal)?;
+        if before - old + new >= self.limit - self.limit / 5 && !self.was_nearly_used_up.load(Relaxed) {
+            self.was_nearly_used_up.store(true, Relaxed);
+        }
         let in_whole = self.whole.as_ref().map_or(Ok(()), |whole| whole.0.exchange(old, new, insists));
         in_whole.inspect_err(|_| _ = self.used.fetch_sub(new - old, Relaxed))
     }
@@ -35,12 +51,30 @@ impl Account {
 
 impl Budget {
     pub(crate) fn new(limit: usize) -> Self {
-        Self(Arc::new(Account { used: 0.into(), limit, whole: None }))
+        Self::with(limit, Unavailable::Overloaded, None)
+    }
+
+    /// A budget whose refusal names the `things` that it is for.
+    pub(crate) fn of(things: &'static str, limit: usize) -> Self {
+        Self::with(limit, Unavailable::AtCap(things), None)
+    }
+
+    fn with(limit: usize, refusal: Unavailable, whole: Option<Self>) -> Self {
+        Self(Arc::new(Account { used: 0.into(), limit, refusal, was_nearly_used_up: false.into(), whole }))
+    }
+
+    pub(crate) fn refusal(&self) -> Unavailable {
+        self.0.refusal
+    }
+
+    /// Whether four fifths were taken at any moment since the last call.
+    pub(crate) fn was_nearly_used_up(&self) -> bool {
+        self.0.was_nearly_used_up.swap(false, Relaxed)
     }
 
     /// A smaller budget that also draws on this one.
     pub(crate) fn part(&self, limit: usize) -> Self {
-        Self(Arc::new(Account { used: 0.into(), limit, whole: Some(self.clone()) }))
+        Self::with(limit, self.0.refusal, Some(self.clone()))
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -54,18 +88,6 @@ impl Budget {
     /// Takes `amount` until the result is dropped, if that much is left.
     pub(crate) fn take(&self, amount: usize) -> Result<Share, Unavailable> {
         self.0.exchange(0, amount, false).map(|()| Share { budget: self.clone(), amount })
-    }
-
-    /// As [`Budget::take`], trying again for up to `patience`. The whole budget is enough for anything.
-    pub(crate) async fn wait_for(&self, amount: usize, patience: Duration) -> Result<Share, Unavailable> {
-        let (started, mut share) = (Instant::now(), self.insist(0));
-        while let Err(unavailable) = share.resize(amount.min(self.0.whole.as_ref().unwrap_or(self).limit())) {
-            if started.elapsed() >= patience {
-                return Err(unavailable);
-            }
-            net::sleep(RETRY_EVERY).await;
-        }
-        Ok(share)
     }
 
     /// Takes `amount` even past the limit, for something that exists already.
@@ -83,6 +105,14 @@ pub(crate) struct Share {
 }
 
 impl Share {
+    pub(crate) fn amount(&self) -> usize {
+        self.amount
+    }
+
+    pub(crate) fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
     /// Gives all of it back.
     pub(crate) fn clear(&mut self) {
         if self.amount > 0 {

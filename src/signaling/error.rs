@@ -3,9 +3,9 @@
 use hyper::StatusCode;
 use serde::Serialize;
 
+use crate::api::gatekeeper::Denied;
 use crate::api::json::BadField;
-use crate::api::{Envelope, Refusal, Response, reply};
-use crate::shard::Unavailable;
+use crate::api::{Envelope, ErrorKind, Refusal, Response, from_unavailable, reply};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(super) enum Error {
@@ -21,14 +21,8 @@ pub(super) enum Error {
     BadCandidate(BadField),
     #[error("The candidate is too large")]
     CandidateTooLarge,
-    #[error("Creating a room needs a CF-Turnstile-Response header")]
-    TurnstileMissing,
-    #[error("The Turnstile response was not accepted")]
-    TurnstileRejected,
-    #[error("The Turnstile verifier cannot be reached")]
-    TurnstileUnreachable,
-    #[error("Creating a room needs a valid Authorization: Bearer token")]
-    Unauthorized,
+    #[error(transparent)]
+    Denied(#[from] Denied),
     #[error("The X-Access-Token header is missing or does not allow this")]
     Forbidden,
     #[error("Room not found")]
@@ -45,11 +39,7 @@ pub(super) enum Error {
     Refused(#[from] Refusal),
 }
 
-impl From<Unavailable> for Error {
-    fn from(unavailable: Unavailable) -> Self {
-        Self::Refused(unavailable.into())
-    }
-}
+from_unavailable!(Error);
 
 #[derive(Serialize)]
 struct Body {
@@ -68,33 +58,28 @@ struct Detail {
 
 impl Envelope for Error {
     fn into_response(self) -> Response {
-        let (status, code) = match &self {
-            Self::BadUsername => (StatusCode::BAD_REQUEST, "bad_username"),
-            Self::BadJoinCode => (StatusCode::BAD_REQUEST, "bad_join_code"),
-            Self::BadSdp(_) => (StatusCode::BAD_REQUEST, "bad_sdp"),
-            Self::SdpTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "bad_sdp"),
-            Self::BadCandidate(_) => (StatusCode::BAD_REQUEST, "bad_candidate"),
-            Self::CandidateTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "bad_candidate"),
-            Self::TurnstileMissing => (StatusCode::BAD_REQUEST, "turnstile_required"),
-            Self::TurnstileRejected => (StatusCode::UNAUTHORIZED, "turnstile_failed"),
-            Self::TurnstileUnreachable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
-            Self::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
-            Self::Forbidden => (StatusCode::FORBIDDEN, "forbidden"),
-            Self::NotFound => (StatusCode::NOT_FOUND, "not_found"),
-            Self::NotOpen => (StatusCode::CONFLICT, "not_open"),
-            Self::AlreadyPaired => (StatusCode::CONFLICT, "already_paired"),
-            Self::NoOffer => (StatusCode::CONFLICT, "no_offer"),
-            Self::TooManyCandidates => (StatusCode::CONFLICT, "too_many_candidates"),
-            Self::Refused(Refusal::NotJson) => (StatusCode::BAD_REQUEST, "bad_json"),
-            Self::Refused(refusal) => (refusal.status(), refusal.code()),
+        let kind = match &self {
+            Self::BadUsername => ErrorKind::new(StatusCode::BAD_REQUEST, "bad_username"),
+            Self::BadJoinCode => ErrorKind::new(StatusCode::BAD_REQUEST, "bad_join_code"),
+            Self::BadSdp(_) => ErrorKind::new(StatusCode::BAD_REQUEST, "bad_sdp"),
+            Self::SdpTooLarge => ErrorKind::new(StatusCode::PAYLOAD_TOO_LARGE, "bad_sdp"),
+            Self::BadCandidate(_) => ErrorKind::new(StatusCode::BAD_REQUEST, "bad_candidate"),
+            Self::CandidateTooLarge => ErrorKind::new(StatusCode::PAYLOAD_TOO_LARGE, "bad_candidate"),
+            Self::Denied(denied) => denied.kind(),
+            Self::Forbidden => ErrorKind::new(StatusCode::FORBIDDEN, "forbidden"),
+            Self::NotFound => ErrorKind::new(StatusCode::NOT_FOUND, "not_found"),
+            Self::NotOpen => ErrorKind::new(StatusCode::CONFLICT, "not_open"),
+            Self::AlreadyPaired => ErrorKind::new(StatusCode::CONFLICT, "already_paired"),
+            Self::NoOffer => ErrorKind::new(StatusCode::CONFLICT, "no_offer"),
+            Self::TooManyCandidates => ErrorKind::new(StatusCode::CONFLICT, "too_many_candidates"),
+            Self::Refused(refusal @ (Refusal::NotJson | Refusal::Unreadable(_))) => {
+                refusal.kind().named("bad_json")
+            }
+            Self::Refused(refusal) => refusal.kind(),
         };
-        let retry_after_sec = match &self {
-            Self::Refused(refusal) => refusal.retry_after(),
-            Self::TurnstileUnreachable => Some(1),
-            _ => None,
-        };
+        let ErrorKind { code, retry_after: retry_after_sec, .. } = kind;
         let error =
             Detail { code, message: self.to_string(), retryable: retry_after_sec.is_some(), retry_after_sec };
-        reply::error(status, &Body { error }, retry_after_sec)
+        reply::error(&kind, &Body { error })
     }
 }

@@ -2,8 +2,9 @@
 //!
 //! Rooms live in memory. A graceful stop saves them, and a crash loses them.
 
+#[cfg(feature = "bench")]
+pub(crate) mod bench;
 mod error;
-mod gatekeeper;
 mod records;
 mod room;
 mod routes;
@@ -16,30 +17,41 @@ mod wire;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::gatekeeper::Gatekeeper;
 pub(crate) use self::settings::Settings;
 use self::state::{Rooms, Rules};
-use crate::api::{Limiter, Limits, Rate, Router, Service};
+use crate::api::gatekeeper::Gatekeeper;
+use crate::api::ice::IceProvider;
+use crate::api::{AddressLimiter, Limits, Rate, Router, Service};
 use crate::metrics::Report;
 use crate::shard::{Partitions, Shard};
 
 pub(crate) struct Signaling {
     rules: Arc<Rules>,
-    gatekeeper: Gatekeeper,
-    creates: Arc<Limiter>,
-    joins: Arc<Limiter>,
-    misses: Arc<Limiter>,
+    gatekeeper: Arc<Gatekeeper>,
+    ice: Option<Arc<dyn IceProvider>>,
+    creates: AddressLimiter,
+    joins: AddressLimiter,
+    misses: AddressLimiter,
 }
 
 impl Signaling {
-    pub(crate) fn new(settings: &Settings, limits: &mut Limits) -> anyhow::Result<Self> {
-        Ok(Self {
+    pub(crate) fn new(
+        settings: &Settings,
+        gatekeeper: Arc<Gatekeeper>,
+        ice: Option<Arc<dyn IceProvider>>,
+        limits: &mut Limits,
+    ) -> Self {
+        Self {
             rules: Arc::new(Rules::new(settings, limits)),
-            gatekeeper: Gatekeeper::new(settings)?,
-            creates: limits.table(Rate::Bucket(settings.creates_per_min, Duration::from_secs(60))),
-            joins: limits.table_per_minute(settings.joins_per_min),
-            misses: limits.table_per_minute(settings.misses_per_min),
-        })
+            gatekeeper,
+            ice,
+            creates: limits.by_address(
+                "signaling.creates_per_min",
+                Rate::Bucket(settings.creates_per_min, Duration::from_secs(60)),
+            ),
+            joins: limits.by_address("signaling.joins_per_min", Rate::per_minute(settings.joins_per_min)),
+            misses: limits.by_address("signaling.misses_per_min", Rate::per_minute(settings.misses_per_min)),
+        }
     }
 }
 

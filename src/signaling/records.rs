@@ -5,8 +5,6 @@
 use std::sync::Arc;
 
 use rkyv::{Archive, Deserialize, Serialize};
-use serde_json::value::RawValue;
-use storage::Rejected;
 
 use super::room::{EMPTY_ROOM_BYTES, Room, Side};
 use super::state::Rules;
@@ -47,7 +45,7 @@ impl From<&Room> for SavedRoom {
             *room;
         let [host, guest] = room.sides.each_ref().map(|side| SavedSide {
             token: side.token,
-            sdp: side.sdp.as_ref().map(|sdp| sdp.0.get().to_owned()),
+            sdp: side.sdp.as_ref().map(|sdp| String::from_utf8_lossy(&sdp.0).into()),
             candidates: side
                 .candidates
                 .iter()
@@ -73,9 +71,9 @@ impl From<&Room> for SavedRoom {
 }
 
 impl SavedRoom {
-    pub(super) fn revive(self, rules: &Rules) -> Result<Room, Rejected> {
-        let sides = [self.host.revive()?, self.guest.revive()?];
-        Ok(Room {
+    pub(super) fn revive(self, rules: &Rules) -> Room {
+        let sides = [self.host.revive(), self.guest.revive()];
+        Room {
             status: self.status,
             version: self.version,
             created_at: self.created_at,
@@ -90,15 +88,15 @@ impl SavedRoom {
             memory: rules.memory.insist(EMPTY_ROOM_BYTES + sides.iter().map(Side::size).sum::<usize>()),
             _place: rules.rooms.insist(1),
             sides,
-        })
+        }
     }
 }
 
 impl SavedSide {
-    fn revive(self) -> Result<Side, Rejected> {
-        Ok(Side {
+    fn revive(self) -> Side {
+        Side {
             token: self.token,
-            sdp: self.sdp.map(RawValue::from_string).transpose().map_err(|_| Rejected::Malformed)?.map(Sdp),
+            sdp: self.sdp.map(|json| Sdp(json.into())),
             candidates: self
                 .candidates
                 .into_iter()
@@ -106,6 +104,6 @@ impl SavedSide {
                 .collect(),
             expired: self.expired as usize,
             idempotency_keys: self.idempotency_keys,
-        })
+        }
     }
 }

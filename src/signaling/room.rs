@@ -1,17 +1,15 @@
 //! One room's rules.
 
-use std::io::Write;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hyper::header::HeaderValue;
 
 use super::error::Error;
 use super::state::Rules;
 use super::wire::{Candidate, Candidates, JoinCode, Sdp, Snapshot, Status, Token};
 use crate::api::{Meter, json};
-use crate::shard::{Share, travels_as};
-use crate::time::Timestamp;
+use crate::shard::Share;
+use crate::time::{ClockStep, Now, Timestamp};
 
 /// What a room costs before it holds anything.
 pub(super) const EMPTY_ROOM_BYTES: usize = 1024;
@@ -50,14 +48,10 @@ impl Side {
     }
 }
 
-travels_as!(Header: HeaderValue => Vec<u8>, |value| value.as_bytes().into(), |bytes| bytes.try_into().ok());
-
 /// The snapshot of one version, rendered once for all the polls that ask for it.
 #[derive(Clone, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(super) struct Rendered {
     pub(super) version: u64,
-    #[rkyv(with = Header)]
-    pub(super) etag: HeaderValue,
     pub(super) body: Bytes,
 }
 
@@ -126,12 +120,12 @@ impl Room {
         join_code: JoinCode,
         token: Token,
         rules: &Rules,
-        now: Timestamp,
+        now: Now,
     ) -> Result<(), Error> {
         if self.status == Status::Closed || (self.status == Status::Open && !self.is_joinable(rules)) {
             return Err(Error::NotFound);
         }
-        self.joins.charge(rules.joins_per_room, now)?;
+        self.joins.charge(&rules.joins_per_room, now.monotonic)?;
         match self.status {
             Status::Joined => Err(Error::NotOpen),
             Status::Paired => Err(Error::AlreadyPaired),
@@ -141,21 +135,15 @@ impl Room {
             }
             _ => {
                 self.sides[Role::Guest as usize].token = Some(token);
-                self.enter(Status::Joined, rules, now);
+                self.enter(Status::Joined, rules, now.wall);
                 Ok(())
             }
         }
     }
 
     /// Stores the host's offer, in place of any earlier one, or the guest's answer, which pairs the room.
-    pub(super) fn describe(
-        &mut self,
-        role: Role,
-        sdp: Sdp,
-        rules: &Rules,
-        now: Timestamp,
-    ) -> Result<(), Error> {
-        self.writes.charge(rules.writes_per_room, now)?;
+    pub(super) fn describe(&mut self, role: Role, sdp: Sdp, rules: &Rules, now: Now) -> Result<(), Error> {
+        self.writes.charge(&rules.writes_per_room, now.monotonic)?;
         let status = match (role, self.status) {
             (_, Status::Paired) => return Err(Error::AlreadyPaired),
             (_, Status::Closed) => return Err(Error::NotOpen),
@@ -166,7 +154,7 @@ impl Room {
         let replaced = self.sides[role as usize].sdp.as_ref().map_or(0, Sdp::size);
         self.memory.resize(self.size() - 2 * replaced + 2 * sdp.size())?;
         self.sides[role as usize].sdp = Some(sdp);
-        self.enter(status, rules, now);
+        self.enter(status, rules, now.wall);
         Ok(())
     }
 
@@ -177,13 +165,13 @@ impl Room {
         candidate: Candidate,
         key: Option<u128>,
         rules: &Rules,
-        now: Timestamp,
+        now: Now,
     ) -> Result<(), Error> {
-        self.writes.charge(rules.writes_per_room, now)?;
+        self.writes.charge(&rules.writes_per_room, now.monotonic)?;
         if self.status == Status::Closed {
             return Err(Error::NotOpen);
         }
-        self.sides[role as usize].expire(now);
+        self.sides[role as usize].expire(now.wall);
         let (size, side) = (self.size(), &mut self.sides[role as usize]);
         if key.is_some_and(|key| side.idempotency_keys.contains(&key)) {
             return Ok(());
@@ -194,11 +182,11 @@ impl Room {
                 return Err(Error::TooManyCandidates);
             }
             self.memory.resize(size + candidate.size())?;
-            side.candidates.push((now + rules.settings.ice_ttl_secs, Arc::new(candidate)));
+            side.candidates.push((now.wall + rules.settings.ice_ttl_secs, Arc::new(candidate)));
         }
         side.idempotency_keys.extend(key.filter(|_| side.idempotency_keys.len() < MAX_IDEMPOTENCY_KEYS));
         if is_new {
-            self.enter(self.status, rules, now);
+            self.enter(self.status, rules, now.wall);
         }
         Ok(())
     }
@@ -227,18 +215,22 @@ impl Room {
         let render = || {
             let mut body =
                 Vec::with_capacity(176 + offer.into_iter().chain(answer).map(Sdp::size).sum::<usize>());
-            json::render_into(
+            let [offer, answer] = [offer, answer].map(|sdp| sdp.map(|sdp| json::Verbatim(&sdp.0)));
+            json::assemble_into(
                 &mut body,
                 &Snapshot { status, offer, answer, updated_at, expires_at, version },
             );
-            // The tag shares the body's allocation, which spares each poll two cache misses.
-            let body_length = body.len();
-            write!(body, "\"{version}\"").expect("writing to memory succeeds");
-            let mut body = Bytes::from(body);
-            let etag = HeaderValue::from_maybe_shared(body.split_off(body_length));
-            Rendered { version, etag: etag.expect("digits and quotes make a header"), body }
+            Rendered { version, body: body.into() }
         };
         self.rendered.get_or_insert_with(render).clone()
+    }
+
+    pub(super) fn clock_stepped(&mut self, step: ClockStep) {
+        let candidates = self.sides.iter_mut().flat_map(|side| &mut side.candidates).map(|(until, _)| until);
+        candidates
+            .chain([&mut self.created_at, &mut self.updated_at, &mut self.expires_at])
+            .for_each(|time| step.apply(time));
+        self.rendered = None;
     }
 
     pub(super) fn size(&self) -> usize {

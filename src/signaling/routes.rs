@@ -1,19 +1,17 @@
-//! The nine signaling routes.
+//! The signaling routes.
 
 use hyper::StatusCode;
-use hyper::header::{ETAG, HeaderName, IF_NONE_MATCH};
 
 use super::Signaling;
 use super::error::Error;
 use super::room::Rendered;
-use super::state::{Access, Change, Create, Join, LookUp, ReadCandidates, ReadSnapshot, Write};
-use super::wire::{Candidate, JoinCode, RoomCode, Sdp, Token, user_name};
+use super::state::{Access, Change, Create, IsHost, Join, LookUp, ReadCandidates, ReadSnapshot, Write};
+use super::wire::{Candidate, JoinCode, KnownVersions, RoomCode, Sdp, Token, WithIce, etag, user_name};
+use crate::api::ice::IceServers;
 use crate::api::{Json, Request, Response, Router, reply};
 use crate::metrics::Report;
 use crate::shard::Shard;
-use crate::time::Timestamp;
-
-static ACCESS_TOKEN: HeaderName = HeaderName::from_static("x-access-token");
+use crate::time::Monotonic;
 
 type Reply = Result<Response, Error>;
 
@@ -33,6 +31,7 @@ pub(super) fn mount(shared: &'static Signaling, shard: &'static Shard, router: &
         .post("/rooms/{code}/answer", Api::answer)
         .post("/rooms/{code}/candidate", Api::candidate)
         .get("/rooms/{code}/candidates", Api::candidates)
+        .get("/rooms/{code}/ice-servers", Api::ice_servers)
         .post("/rooms/{code}/close", Api::close);
 }
 
@@ -69,31 +68,43 @@ pub(super) fn report(report: &mut Report) {
 
 impl Api {
     async fn create(&self, mut request: Request) -> Reply {
-        self.shared.creates.charge(request.client(), Timestamp::now())?;
+        self.shared.creates.charge(request.client(), Monotonic::now())?;
         let mut body = self.body(&mut request).await?;
         let host_name = user_name(&Json::parse(&mut body)?, "hostUserName")?.to_owned();
         self.shared.gatekeeper.admit(self.shard, &request).await?;
         let created = self.shard.call(self.shard.any_local(), Create { host_name }).await?;
-        Ok(reply::json(StatusCode::CREATED, &created))
+        let ice = self.ice(&request, created.code, true);
+        Ok(reply::json(StatusCode::CREATED, &WithIce { reply: created, ice }))
     }
 
     async fn public(&self, request: Request) -> Reply {
-        self.shared.misses.check(request.client(), Timestamp::now())?;
+        self.shared.misses.check(request.client(), Monotonic::now())?;
         let code = self.code(&request)?;
         Ok(reply::ok(&self.counted(&request, self.shard.call(code.partition(), LookUp(code)).await)?))
     }
 
     async fn join(&self, mut request: Request) -> Reply {
-        self.shared.joins.charge(request.client(), Timestamp::now())?;
+        self.shared.joins.charge(request.client(), Monotonic::now())?;
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
         let join_code = body.get("joinCode").ok().and_then(JoinCode::parse).ok_or(Error::BadJoinCode)?;
         // No route ever shows the guest's name, so it is checked and not kept.
         user_name(&body, "guestUserName")?;
         let code = self.code(&request)?;
-        Ok(reply::ok(
-            &self.counted(&request, self.shard.call(code.partition(), Join(code, join_code)).await)?,
-        ))
+        let joined =
+            self.counted(&request, self.shard.call(code.partition(), Join(code, join_code)).await)?;
+        Ok(reply::ok(&WithIce { reply: joined, ice: self.ice(&request, code, false) }))
+    }
+
+    async fn ice_servers(&self, request: Request) -> Reply {
+        let access = self.access(&request)?;
+        let is_host =
+            self.counted(&request, self.shard.call(access.code.partition(), IsHost(access)).await)?;
+        Ok(reply::ok(&self.ice(&request, access.code, is_host).unwrap_or_default()))
+    }
+
+    fn ice(&self, request: &Request, code: RoomCode, is_host: bool) -> Option<IceServers> {
+        self.shared.ice.as_ref().map(|ice| ice.for_room(request, &code.key(), is_host))
     }
 
     async fn offer(&self, request: Request) -> Reply {
@@ -117,13 +128,10 @@ impl Api {
         self.apply(&request, Write(self.access(&request)?, Change::Close)).await
     }
 
-    async fn snapshot(&self, request: Request) -> Reply {
+    async fn snapshot(&self, mut request: Request) -> Reply {
         let (access, since) = (self.access(&request)?, request.query::<i64>("sinceVersion")?);
-        let known_tags = request.header(IF_NONE_MATCH);
-        let is_cached = |room: &Rendered| {
-            let mut tags = known_tags.into_iter().flat_map(|tags| tags.split(','));
-            tags.any(|tag| tag.trim() == "*" || tag.trim().trim_start_matches("W/") == room.etag)
-        };
+        let known = KnownVersions::parse(request.header("if-none-match"));
+        let is_cached = |room: &Rendered| known.includes(room.version);
         let is_news =
             |room: &Rendered| !is_cached(room) && since.is_none_or(|since| room.version as i64 > since);
         let topic = (access.code.partition(), &access.code.key()[..]);
@@ -133,11 +141,11 @@ impl Api {
             true => reply::empty(StatusCode::NOT_MODIFIED),
             false => reply::content(StatusCode::OK, reply::JSON, room.body),
         };
-        response.headers_mut().insert(ETAG, room.etag);
+        response.headers.add("etag", etag(room.version, &mut [0; _]));
         Ok(response)
     }
 
-    async fn candidates(&self, request: Request) -> Reply {
+    async fn candidates(&self, mut request: Request) -> Reply {
         let read = ReadCandidates { access: self.access(&request)?, since: request.query("since")? };
         let topic = (read.access.code.partition(), &read.access.code.key()[..]);
         let found = self
@@ -170,7 +178,7 @@ impl Api {
     }
 
     fn access(&self, request: &Request) -> Result<Access, Error> {
-        let token = request.header(&ACCESS_TOKEN).ok_or(Error::Forbidden)?;
+        let token = request.header("x-access-token").ok_or(Error::Forbidden)?;
         Ok(Access { code: self.code(request)?, token: Token::parse(token) })
     }
 
@@ -178,8 +186,8 @@ impl Api {
     /// it would still show which rooms exist. A right token is never refused.
     fn counted<T>(&self, request: &Request, outcome: Result<T, Error>) -> Result<T, Error> {
         match outcome {
-            Err(Error::NotFound) => self.shared.misses.charge(request.client(), Timestamp::now())?,
-            Err(Error::Forbidden) => self.shared.misses.check(request.client(), Timestamp::now())?,
+            Err(Error::NotFound) => self.shared.misses.charge(request.client(), Monotonic::now())?,
+            Err(Error::Forbidden) => self.shared.misses.check(request.client(), Monotonic::now())?,
             _ => {}
         }
         outcome

@@ -2,9 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Secret;
-use crate::outbound::Url;
-use crate::time::Seconds;
+use crate::api::gatekeeper::TurnstileSettings;
+use crate::settings::Seconds;
 use crate::tokens::jwt;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -30,14 +29,8 @@ pub(crate) struct Settings {
     pub(crate) misses_per_min: u32,
     pub(crate) max_room_writes_per_5m: u32,
     pub(crate) demo_stun_urls: Vec<String>,
-    pub(crate) turnstile: Turnstile,
+    pub(crate) turnstile: TurnstileSettings,
     pub(crate) jwt: jwt::Settings,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Turnstile {
-    pub(crate) secret: Option<Secret>,
-    pub(crate) url: Url,
 }
 
 impl Default for Settings {
@@ -63,10 +56,7 @@ impl Default for Settings {
             misses_per_min: 60,
             max_room_writes_per_5m: 200,
             demo_stun_urls: Vec::new(),
-            turnstile: Turnstile {
-                secret: None,
-                url: Url("https://challenges.cloudflare.com/turnstile/v0/siteverify".into()),
-            },
+            turnstile: TurnstileSettings::default(),
             jwt: jwt::Settings::default(),
         }
     }

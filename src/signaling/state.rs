@@ -12,28 +12,31 @@ use super::error::Error;
 use super::records::SavedRoom;
 use super::room::{Rendered, Role, Room};
 use super::wire::{Candidate, Candidates, Created, JoinCode, Joined, PublicRoom, RoomCode, Sdp, Token};
-use crate::api::{Limits, Rate};
+use crate::api::{Limits, Rate, RateLimit};
 use crate::shard::{Budget, Catalogue, Command, Cx, Machine, Outcome, Protocol, Timers, Wide, catalogue};
-use crate::time::Timestamp;
+use crate::time::{ClockStep, Now, Timestamp};
 
 /// What all rooms go by.
 pub(super) struct Rules {
     pub(super) settings: Settings,
-    pub(super) joins_per_room: Rate,
-    pub(super) writes_per_room: Rate,
+    pub(super) joins_per_room: RateLimit,
+    pub(super) writes_per_room: RateLimit,
     pub(super) rooms: Budget,
     pub(super) memory: Budget,
 }
 
 impl Rules {
-    pub(super) fn new(settings: &Settings, limits: &Limits) -> Self {
+    pub(super) fn new(settings: &Settings, limits: &mut Limits) -> Self {
         Self {
             settings: settings.clone(),
-            joins_per_room: limits.per_minute(settings.joins_per_room_per_min),
-            writes_per_room: limits
-                .rate(Rate::Window(settings.max_room_writes_per_5m, Duration::from_secs(300))),
-            rooms: Budget::new(settings.max_rooms),
-            memory: Budget::new(settings.max_memory_bytes),
+            joins_per_room: limits
+                .rate("signaling.joins_per_room_per_min", Rate::per_minute(settings.joins_per_room_per_min)),
+            writes_per_room: limits.rate(
+                "signaling.max_room_writes_per_5m",
+                Rate::Window(settings.max_room_writes_per_5m, Duration::from_secs(300)),
+            ),
+            rooms: limits.cap("signaling.max_rooms", "rooms", settings.max_rooms),
+            memory: limits.cap("signaling.max_memory_bytes", "memory for rooms", settings.max_memory_bytes),
         }
     }
 }
@@ -59,12 +62,12 @@ impl Rooms {
         &mut self,
         code: RoomCode,
         cx: &mut Cx<'_>,
-        rule: impl FnOnce(&mut Room, &Rules, Timestamp) -> Result<T, Error>,
+        rule: impl FnOnce(&mut Room, &Rules, Now) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let room =
             self.rooms.get_mut(&code).filter(|room| room.expires_at > cx.now).ok_or(Error::NotFound)?;
         let (version, expires_at) = (room.version, room.expires_at);
-        let outcome = rule(room, &self.rules, cx.now);
+        let outcome = rule(room, &self.rules, Now { wall: cx.now, monotonic: cx.monotonic });
         if room.version != version {
             self.expiry.shift(Some(expires_at), Some(room.expires_at), code);
             cx.notify(&code.key());
@@ -73,7 +76,7 @@ impl Rooms {
     }
 }
 
-catalogue!(Create, Join, LookUp, ReadCandidates, ReadSnapshot, Write);
+catalogue!(Create, Join, LookUp, ReadCandidates, ReadSnapshot, Write, IsHost);
 
 impl Machine for Rooms {
     type Error = Error;
@@ -95,7 +98,7 @@ impl Machine for Rooms {
             self.expiry.cancel(earlier.expires_at, code);
         }
         if let Some(saved) = record.decode::<SavedRoom>()? {
-            self.insert(code, saved.revive(&self.rules)?);
+            self.insert(code, saved.revive(&self.rules));
         }
         Ok(())
     }
@@ -114,6 +117,11 @@ impl Machine for Rooms {
             self.rooms.remove(&code);
             cx.notify(&code.key());
         }
+    }
+
+    fn clock_stepped(&mut self, step: ClockStep, _: &mut Cx<'_>) {
+        self.rooms.values_mut().for_each(|room| room.clock_stepped(step));
+        self.expiry.step(step);
     }
 
     fn stop(&mut self, cx: &mut Cx<'_>) {
@@ -188,6 +196,20 @@ impl Command for Join {
     }
 }
 
+/// Checks a token, and says whose it is.
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(super) struct IsHost(pub(super) Access);
+
+impl Command for IsHost {
+    type State = Rooms;
+    type Reply = bool;
+    const ADDS_DATA: bool = false;
+
+    fn run(self, state: &mut Rooms, cx: &mut Cx<'_>) -> Outcome<Self> {
+        state.with(self.0.code, cx, |room, _, _| Ok(room.role(self.0.token)? == Role::Host))
+    }
+}
+
 /// What a peer can do to its room.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(super) enum Change {
@@ -213,7 +235,7 @@ impl Command for Write {
             }
             (role, Change::Candidate(candidate, key)) => room.add_candidate(role, candidate, key, rules, now),
             (Role::Host, Change::Close) => {
-                room.close(rules, now);
+                room.close(rules, now.wall);
                 Ok(())
             }
             _ => Err(Error::Forbidden),
@@ -248,7 +270,7 @@ impl Command for ReadCandidates {
 
     fn run(self, state: &mut Rooms, cx: &mut Cx<'_>) -> Outcome<Self> {
         state.with(self.access.code, cx, |room, _, now| {
-            Ok(room.candidates_for(room.role(self.access.token)?, self.since, now))
+            Ok(room.candidates_for(room.role(self.access.token)?, self.since, now.wall))
         })
     }
 }

@@ -1,9 +1,5 @@
 //! The rules of rooms, with a given clock.
 
-#[cfg(feature = "bench")]
-#[path = "../../benches/signaling.rs"]
-mod bench;
-
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -27,7 +23,7 @@ struct Scene {
 
 impl Scene {
     fn open_with(settings: Settings) -> Self {
-        let rules = Arc::new(Rules::new(&settings, &Limits::new(true)));
+        let rules = Arc::new(Rules::new(&settings, &mut Limits::new(true)));
         let shared = rules.clone();
         let mut rig = Rig::new(move || Rooms::new(shared.clone()));
         let room = rig.call(HERE, Create { host_name: "Alice".into() }).unwrap();
@@ -151,8 +147,10 @@ fn a_join_code_works_once() {
 
 #[test]
 fn a_room_takes_ten_guesses_a_minute_and_twenty_in_all() {
-    let mut scene =
-        Scene::open_with(Settings { room_ttl_open_secs: crate::time::Seconds(600), ..Settings::default() });
+    let mut scene = Scene::open_with(Settings {
+        room_ttl_open_secs: crate::settings::Seconds(600),
+        ..Settings::default()
+    });
     assert!((0..10).all(|_| scene.guess() == Some(Error::BadJoinCode)));
     assert!(matches!(scene.join(), Err(Error::Refused(Refusal::RateLimited(_)))));
     scene.rig.advance_secs(60);
@@ -252,9 +250,9 @@ fn only_token_holders_use_up_the_write_budget() {
 fn rooms_and_their_memory_are_bounded() {
     let mut scene =
         Scene::open_with(Settings { max_rooms: 1, max_memory_bytes: 4096, ..Settings::default() });
-    let overloaded = || Some(Error::from(Unavailable::Overloaded));
-    assert_eq!(scene.rig.call(HERE, Create { host_name: "Bob".into() }).err(), overloaded());
-    assert_eq!(scene.host(offer(&"x".repeat(2000))).err(), overloaded());
+    let full = |things| Some(Error::from(Unavailable::AtCap(things)));
+    assert_eq!(scene.rig.call(HERE, Create { host_name: "Bob".into() }).err(), full("rooms"));
+    assert_eq!(scene.host(offer(&"x".repeat(2000))).err(), full("memory for rooms"));
     assert_eq!(scene.host(offer("small")), Ok(()));
 }
 
@@ -285,4 +283,26 @@ fn codes_have_no_look_alikes_fold_case_and_name_their_partition() {
     assert!(
         ["12345", "1234567", "+12345", "１２３４５６"].iter().all(|text| JoinCode::parse(text).is_none())
     );
+}
+
+#[test]
+fn a_room_and_its_limits_last_as_long_whichever_way_the_clock_steps() {
+    for step in [-3600, 86_400] {
+        let mut scene = Scene::open();
+        scene.rig.step_clock(step);
+        let lives = [59, 1].map(|secs| {
+            scene.rig.advance_secs(secs);
+            scene.rig.call(HERE, LookUp(scene.room.code)).is_ok()
+        });
+        assert_eq!(lives, [true, false]);
+    }
+}
+
+#[test]
+fn in_a_year_no_table_grows() {
+    crate::shard::year::assert_bounded(&mut Scene::open().rig, &[], |rig, user, _| {
+        let here = Partition(user as u8);
+        let room = rig.call(here, Create { host_name: "Alice".into() }).unwrap();
+        rig.call(here, Join(room.code, room.join_code)).unwrap();
+    });
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use rand::{Rng, RngExt};
 use rkyv::Archive;
 use serde::{Serialize, Serializer};
-use serde_json::value::RawValue;
 use subtle::ConstantTimeEq;
 
 use super::error::Error;
 use crate::api::Json;
-use crate::api::encoding::{base64url, from_base64url};
-use crate::api::json::{BadField, Label};
-use crate::shard::{Literal, Partition, travels_as};
+use crate::api::ice::IceServers;
+use crate::api::json::{BadField, Label, Long, Verbatim, render_into};
+use crate::encoding::{base64url_in, from_base64url};
+use crate::shard::{Literal, Partition};
 use crate::time::Timestamp;
 
 const MAX_MID_BYTES: usize = 256;
@@ -110,7 +110,7 @@ impl Token {
 
 impl Serialize for Token {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&base64url(self.0.map(u64::to_le_bytes).as_flattened()))
+        serializer.serialize_str(base64url_in(self.0.map(u64::to_le_bytes).as_flattened(), &mut [0; 64]))
     }
 }
 
@@ -130,18 +130,16 @@ pub(super) fn user_name<'t>(body: &'t Json<'_>, alias: &'static str) -> Result<&
     name.ok().map(|name| name.0).filter(|name| !name.trim().is_empty()).ok_or(Error::BadUsername)
 }
 
-travels_as!(Text: Box<RawValue> => String, |json| json.get().into(), |text| RawValue::from_string(text).ok());
-
-/// An offer or an answer, already rendered as it is sent.
-#[derive(Serialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(super) struct Sdp(#[rkyv(with = Text)] pub(super) Box<RawValue>);
+/// An offer or an answer, already rendered as the JSON that is sent.
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(super) struct Sdp(pub(super) Vec<u8>);
 
 impl Sdp {
     pub(super) fn parse(body: &Json<'_>, kind: &'static str, max_bytes: usize) -> Result<Self, Error> {
         #[derive(Serialize)]
         struct Description<'a> {
             r#type: &'a str,
-            sdp: &'a str,
+            sdp: Long<&'a str>,
         }
         if body.get("type") != Ok(kind) {
             return Err(Error::BadSdp(BadField::new("type", format!("\"{kind}\""))));
@@ -149,15 +147,17 @@ impl Sdp {
         match body.get::<&str>("sdp").map_err(Error::BadSdp)? {
             "" => Err(Error::BadSdp(BadField::new("sdp", "a string that is not empty"))),
             sdp if sdp.len() > max_bytes => Err(Error::SdpTooLarge),
-            sdp => Ok(Self(
-                serde_json::value::to_raw_value(&Description { r#type: kind, sdp })
-                    .expect("strings serialise"),
-            )),
+            sdp => {
+                // Each line break takes two more bytes.
+                let mut rendered = Vec::with_capacity(sdp.len() + sdp.len() / 8 + 32);
+                render_into(&mut rendered, &Description { r#type: kind, sdp: Long(sdp) });
+                Ok(Self(rendered))
+            }
         }
     }
 
     pub(super) fn size(&self) -> usize {
-        self.0.get().len()
+        self.0.len()
     }
 }
 
@@ -226,12 +226,21 @@ pub(super) struct Joined {
     pub(super) expires_at: Timestamp,
 }
 
+/// A reply, with `iceServers` if the server has any to offer.
+#[derive(Serialize)]
+pub(super) struct WithIce<T> {
+    #[serde(flatten)]
+    pub(super) reply: T,
+    #[serde(flatten)]
+    pub(super) ice: Option<IceServers>,
+}
+
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Snapshot<'a> {
     pub(super) status: Status,
-    pub(super) offer: Option<&'a Sdp>,
-    pub(super) answer: Option<&'a Sdp>,
+    pub(super) offer: Option<Verbatim<'a>>,
+    pub(super) answer: Option<Verbatim<'a>>,
     pub(super) updated_at: Timestamp,
     pub(super) expires_at: Timestamp,
     pub(super) version: u64,
@@ -247,4 +256,43 @@ pub(super) struct Candidates {
     /// No more can come.
     #[serde(skip)]
     pub(super) closed: bool,
+}
+
+/// A snapshot's `ETag`, which is its version in quotes.
+pub(super) fn etag(version: u64, buffer: &mut [u8; 22]) -> &[u8] {
+    let mut digits = itoa::Buffer::new();
+    let digits = digits.format(version).as_bytes();
+    buffer.fill(b'"');
+    buffer[1..=digits.len()].copy_from_slice(digits);
+    &buffer[..digits.len() + 2]
+}
+
+/// The versions that a client's `If-None-Match` names.
+pub(super) enum KnownVersions {
+    Any,
+    One(Option<u64>),
+    Several(Vec<u64>),
+}
+
+impl KnownVersions {
+    pub(super) fn parse(header: Option<&str>) -> Self {
+        let Some(tags) = header.map(|tags| tags.split(',').map(str::trim)) else { return Self::One(None) };
+        let version = |tag: &str| {
+            let tag = tag.trim_start_matches("W/");
+            tag.trim_matches('"').parse().ok().filter(|version| etag(*version, &mut [0; _]) == tag.as_bytes())
+        };
+        match tags.clone().count() {
+            _ if tags.clone().any(|tag| tag == "*") => Self::Any,
+            1 => Self::One(tags.filter_map(version).next()),
+            _ => Self::Several(tags.filter_map(version).collect()),
+        }
+    }
+
+    pub(super) fn includes(&self, version: u64) -> bool {
+        match self {
+            Self::Any => true,
+            Self::One(known) => *known == Some(version),
+            Self::Several(known) => known.contains(&version),
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use ed25519_dalek::{Signature, VerifyingKey};
 use quick_cache::unsync::Cache;
 
-/// About 4 MB on each core. Decompressing a key is a twelfth of a verification.
+/// The cache takes about 4 MB on each core. Decompressing a key is a twelfth of a verification.
 const CACHED_KEYS: usize = 16_384;
 
 thread_local! {

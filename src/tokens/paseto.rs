@@ -2,6 +2,8 @@
 //!
 //! A general PASETO library takes about twice as long, and this is on the lease path.
 
+use std::cell::RefCell;
+
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
 use chacha20::XChaCha20;
@@ -11,6 +13,10 @@ use subtle::ConstantTimeEq;
 
 const LOCAL: &str = "v4.local.";
 const PUBLIC: &str = "v4.public.";
+
+thread_local! {
+    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 /// What a token authenticates beside its payload.
 #[derive(Clone, Copy, Default)]
@@ -25,11 +31,13 @@ pub(crate) struct Context<'a> {
 fn pae(pieces: &[&[u8]]) -> Vec<u8> {
     let mut encoded = Vec::with_capacity(8 + pieces.iter().map(|piece| 8 + piece.len()).sum::<usize>());
     encoded.extend((pieces.len() as u64).to_le_bytes());
-    for piece in pieces {
-        encoded.extend((piece.len() as u64).to_le_bytes());
-        encoded.extend_from_slice(piece);
-    }
+    pieces.iter().for_each(|piece| push_piece(&mut encoded, piece));
     encoded
+}
+
+fn push_piece(encoded: &mut Vec<u8>, piece: &[u8]) {
+    encoded.extend((piece.len() as u64).to_le_bytes());
+    encoded.extend_from_slice(piece);
 }
 
 fn blake2b<const N: usize>(key: &[u8], parts: &[&[u8]]) -> [u8; N] {
@@ -107,11 +115,28 @@ impl SigningKey {
         Self { pair, public, id: key_id(&public) }
     }
 
-    pub(crate) fn sign(&self, mut payload: Vec<u8>, context: Context<'_>) -> String {
-        let signature =
-            self.pair.sign(&pae(&[PUBLIC.as_bytes(), &payload, context.footer, context.implicit]));
-        payload.extend_from_slice(signature.as_ref());
-        assemble(PUBLIC, &payload, context.footer)
+    #[cfg(test)]
+    pub(crate) fn sign(&self, payload: Vec<u8>, context: Context<'_>) -> String {
+        self.sign_with(|buffer| buffer.extend(payload), context)
+    }
+
+    /// Signs the payload that `write` appends to a buffer. That buffer is the pre-authentication
+    /// encoding, and then the token's body, so the payload is never copied.
+    pub(crate) fn sign_with(&self, write: impl FnOnce(&mut Vec<u8>), context: Context<'_>) -> String {
+        SCRATCH.with_borrow_mut(|buffer| {
+            buffer.clear();
+            buffer.extend(4u64.to_le_bytes());
+            [PUBLIC.as_bytes(), b""].into_iter().for_each(|piece| push_piece(buffer, piece));
+            let start = buffer.len();
+            write(buffer);
+            let end = buffer.len();
+            buffer[start - 8..start].copy_from_slice(&((end - start) as u64).to_le_bytes());
+            [context.footer, context.implicit].into_iter().for_each(|piece| push_piece(buffer, piece));
+            let signature = self.pair.sign(buffer);
+            buffer.truncate(end);
+            buffer.extend_from_slice(signature.as_ref());
+            assemble(PUBLIC, &buffer[start..], context.footer)
+        })
     }
 }
 
@@ -125,6 +150,13 @@ pub(crate) fn verify(key: &VerifyingKey, token: &str, implicit: &[u8]) -> Option
     )
     .ok()?;
     Some(payload.to_vec())
+}
+
+/// The payload of a `v4.public` token, which anyone could have made.
+pub(crate) fn unverified(token: &str) -> Option<Vec<u8>> {
+    let (mut body, _) = split(PUBLIC, token)?;
+    body.truncate(body.len().checked_sub(Signature::BYTE_SIZE)?);
+    Some(body)
 }
 
 pub(crate) const PASERK_PUBLIC: &str = "k4.public.";
@@ -148,7 +180,7 @@ mod tests {
     use serde_json::Value;
 
     use super::*;
-    use crate::api::encoding::from_hex;
+    use crate::encoding::from_hex;
 
     proptest! {
         #![proptest_config(ProptestConfig { cases: 32, ..crate::seeded() })]

@@ -1,17 +1,17 @@
 //! The browser modules and pages, embedded in the binary.
 
+mod index;
 mod openapi;
 
 use bytes::Bytes;
 use hyper::StatusCode;
-use hyper::header::{CONTENT_SECURITY_POLICY, HeaderValue, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 
-use crate::api::{Refusal, Response, Router, json, reply};
-use crate::config::Config;
+use crate::api::{PublicUrl, Refusal, Response, Router, json, reply};
 
 const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
+const TYPESCRIPT: &str = "text/plain; charset=utf-8";
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
@@ -27,42 +27,69 @@ macro_rules! embed {
 pub(crate) struct Web(Vec<Asset>);
 
 impl Web {
-    /// `described` are the other parts of the OpenAPI document.
-    pub(crate) fn new(config: &Config, described: &[&str]) -> Self {
+    /// `enabled` names the services that are on. `described` are the other parts of the OpenAPI document.
+    pub(crate) fn new(
+        enabled: &[&str],
+        stun_urls: &[String],
+        described: &[&str],
+        public_url: Option<&PublicUrl>,
+    ) -> Self {
         let mut assets = vec![
+            ("/", HTML, index::page(enabled).into()),
             embed!("/style.css", CSS, "style.css"),
             embed!("/admin", HTML, "admin.html"),
             embed!("/admin/console.js", JAVASCRIPT, "admin/console.js"),
+            embed!("/admin/attention.js", JAVASCRIPT, "admin/attention.js"),
             embed!("/admin/chart.js", JAVASCRIPT, "admin/chart.js"),
             embed!("/admin/metrics.js", JAVASCRIPT, "admin/metrics.js"),
         ];
-        if config.signaling.enabled {
+        if enabled.contains(&"signaling") {
             assets.extend([
                 embed!("/switchboard.js", JAVASCRIPT, "switchboard.js"),
+                embed!("/switchboard.d.ts", TYPESCRIPT, "types/switchboard.d.ts"),
                 embed!("/demo", HTML, "demo.html"),
                 embed!("/demo/demo.js", JAVASCRIPT, "demo/demo.js"),
-                ("/demo/stun.json", reply::JSON, json::render(&config.signaling.demo_stun_urls).into()),
+                ("/demo/stun.json", reply::JSON, json::render(&stun_urls).into()),
             ]);
         }
-        assets.extend(config.gateway.enabled.then(|| embed!("/gateway.js", JAVASCRIPT, "gateway.js")));
-        assets.push((openapi::PATH, reply::JSON, openapi::document(described, &assets).into()));
+        if enabled.contains(&"gateway") {
+            assets.extend([
+                embed!("/gateway.js", JAVASCRIPT, "gateway.js"),
+                embed!("/gateway.d.ts", TYPESCRIPT, "types/gateway.d.ts"),
+            ]);
+        }
+        assets.push((openapi::PATH, reply::JSON, openapi::document(described, &assets, public_url).into()));
         Self(assets)
     }
 
     pub(crate) fn mount(&'static self, router: &mut Router) {
-        self.0
+        let routes = self
+            .0
             .iter()
             .fold(router.routes((), &[]), |routes, asset| routes.get(asset.0, move |(), _| serve(asset)));
+        with_slashes(&self.0)
+            .fold(routes, |routes, (path, page)| routes.get(path, move |(), _| redirect(page)));
     }
+}
+
+/// Each page's path with a slash after it, as people type it, and without.
+fn with_slashes(assets: &[Asset]) -> impl Iterator<Item = (&'static str, &'static str)> {
+    [("/admin/", "/admin"), ("/demo/", "/demo")]
+        .into_iter()
+        .filter(|(_, page)| assets.iter().any(|asset| asset.0 == *page))
+}
+
+/// The address is relative, as the pages' own are, so it holds under a proxy's prefix too.
+async fn redirect(page: &str) -> Result<Response, Refusal> {
+    let mut response = reply::empty(StatusCode::PERMANENT_REDIRECT);
+    response.headers.add("location", format!("..{page}"));
+    Ok(response)
 }
 
 async fn serve((_, content_type, contents): &Asset) -> Result<Response, Refusal> {
     let mut response = reply::content(StatusCode::OK, content_type, contents.clone());
-    let headers = [
-        (CONTENT_SECURITY_POLICY, POLICY),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (REFERRER_POLICY, "same-origin"),
-    ];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response.headers.add("content-security-policy", POLICY);
+    response.headers.add("x-content-type-options", "nosniff");
+    response.headers.add("referrer-policy", "same-origin");
     Ok(response)
 }

@@ -1,4 +1,4 @@
-// Opens an RTCDataChannel between two peers through a switchboard signaling room.
+// Connects two peers through a switchboard signaling room, with a data channel, audio and video.
 //
 //   const room = await host({ name: "Alice" });    // share room.code and room.joinCode
 //   const channel = await room.channel;
@@ -15,7 +15,10 @@
  * @property {string} name This peer's name: 1 to 64 characters.
  * @property {string | URL} [server] The server. By default, the one that this module came from.
  * @property {typeof RTCPeerConnection} [RTCPeerConnection] By default, the global one.
- * @property {RTCConfiguration} [rtc] Passed to the connection. STUN and TURN servers go here.
+ * @property {RTCConfiguration} [rtc] Passed to the connection. Its `iceServers` replace the server's.
+ * @property {RTCIceServer[]} [extraIceServers] Used beside the server's.
+ * @property {MediaStream} [stream] Tracks to send from the start. `room.connection.addTrack` adds others at any time.
+ * @property {(event: RTCTrackEvent) => void} [onTrack] Told of each track that the other peer sends.
  * @property {RTCDataChannelInit} [channel] The host's options for the channel.
  * @property {Record<string, string>} [headers] Sent on creating a room: a JWT or a Turnstile response.
  * @property {number} [timeoutMs] How long connecting may take once both peers are there. 30 s by default.
@@ -27,7 +30,8 @@
  * @property {string} code
  * @property {string} joinCode
  * @property {Promise<RTCDataChannel>} channel Resolves when it is open, or rejects with a SwitchboardError.
- * @property {RTCPeerConnection} connection
+ * @property {RTCPeerConnection} connection Changes to its tracks are negotiated with the other peer.
+ * @property {() => Promise<"direct" | "relayed" | undefined>} path How packets travel, once connected.
  * @property {() => void} close Gives up, or hangs up.
  */
 
@@ -37,10 +41,20 @@
  * @property {RTCSessionDescriptionInit | null} offer
  * @property {RTCSessionDescriptionInit | null} answer
  * @property {number} version
+ * @property {number} updatedAt
+ * @property {number} expiresAt
+ */
+
+/**
+ * Why two peers found no path: no TURN server was known, this peer could not use it, the other
+ * peer could not, or both could and yet nothing got through.
+ * @typedef {"no_turn_server" | "turn_unreachable" | "peer_turn_unreachable" | "no_common_relay"} Diagnosis
  */
 
 const WAIT_SECONDS = 25;
 const ATTEMPTS = 5;
+/** The channel on which connected peers renegotiate. Neither announces it, so applications never see it. */
+const CONTROL_CHANNEL_ID = 255;
 
 /** A refusal by the server, with its error code, or a failure to connect. */
 export class SwitchboardError extends Error {
@@ -54,18 +68,20 @@ export class SwitchboardError extends Error {
     this.name = "SwitchboardError";
     this.code = code;
     this.retryAfterSec = retryAfterSec;
+    /** @type {Diagnosis | undefined} Set when the peers could not reach each other. */
+    this.diagnosis = undefined;
   }
 }
 
 /**
- * Creates a room. It lasts a minute unless someone joins.
+ * Creates a room. It is kept open for a guest up to its maximum age, which is an hour by default.
  * @param {Options} options
  * @returns {Promise<Room>}
  */
 export async function host(options) {
   const connection = newConnection(options);
   const created = await request(options, "", { body: { name: options.name }, headers: options.headers }).catch(abandon(connection));
-  return connect(options, connection, "host", created.code, created.joinCode, created.ownerToken);
+  return connect(options, connection, "host", { ...created, token: created.ownerToken });
 }
 
 /**
@@ -78,7 +94,7 @@ export async function join(options) {
   const { name, joinCode } = options;
   const code = options.code.replace(/\s/g, "").toUpperCase();
   const joined = await request(options, `/${encodeURIComponent(code)}/join`, { body: { name, joinCode } }).catch(abandon(connection));
-  return connect(options, connection, "guest", code, joinCode, joined.guestToken);
+  return connect(options, connection, "guest", { ...joined, code, joinCode, token: joined.guestToken });
 }
 
 /**
@@ -95,7 +111,25 @@ export function lookUp(code, options = {}) {
 function newConnection(options) {
   const Connection = options.RTCPeerConnection ?? globalThis.RTCPeerConnection;
   if (!Connection) throw new TypeError("There is no RTCPeerConnection here: pass one as an option");
-  return new Connection({ iceServers: [], ...options.rtc });
+  // With one transport for all tracks, a later track needs no new path, and a peer needs few candidates.
+  const iceServers = options.rtc?.iceServers ?? options.extraIceServers ?? [];
+  const connection = new Connection({ bundlePolicy: "max-bundle", ...options.rtc, iceServers });
+  const { stream, onTrack } = options;
+  stream?.getTracks().forEach((track) => connection.addTrack(track, stream));
+  if (onTrack) connection.addEventListener("track", onTrack);
+  return connection;
+}
+
+/**
+ * Has the connection use the server's ICE servers, unless the application gave its own. Says whether it does.
+ * @param {RTCPeerConnection} connection
+ * @param {Options} options
+ * @param {RTCIceServer[]} [offered]
+ */
+function useIceServers(connection, options, offered) {
+  if (options.rtc?.iceServers || !offered?.length) return false;
+  connection.setConfiguration({ ...connection.getConfiguration(), iceServers: [...offered, ...(options.extraIceServers ?? [])] });
+  return true;
 }
 
 /**
@@ -157,54 +191,168 @@ function roomClient(options, code, token, signal) {
   };
 }
 
+/** @typedef {ReturnType<typeof roomClient>} Call */
+
 /**
- * Swaps descriptions and candidates until it is stopped or the room closes.
- * @param {RTCPeerConnection} connection
- * @param {"host" | "guest"} role
- * @param {ReturnType<typeof roomClient>} call
- * @param {() => void} onBothPresent
+ * Waits until the room is as wanted.
+ * @param {Call} call
+ * @param {(room: Snapshot) => unknown} isWanted
+ * @param {() => Promise<unknown>} [keepAlive] Called whenever a third of the room's lifetime passes unchanged.
+ * @returns {Promise<Snapshot>}
  */
-async function negotiate(connection, role, call, onBothPresent) {
-  /** @param {RTCSessionDescriptionInit} description */
-  const publish = async (description) => {
-    await connection.setLocalDescription(description);
-    await call(`/${description.type}`, { type: description.type, sdp: description.sdp });
-  };
-  if (role === "host") await publish(await connection.createOffer());
-
-  /** @type {RTCSessionDescriptionInit | null} */
-  let remote = null;
-  for (let version = 0; !remote; ) {
-    /** @type {Snapshot} */
-    const room = await call(`?wait=${WAIT_SECONDS}&sinceVersion=${version}`);
-    if (room.status === "closed") throw new SwitchboardError("closed", "The host closed the room");
-    if (room.status !== "open") onBothPresent();
-    version = room.version;
-    remote = role === "host" ? room.answer : room.offer;
+async function watch(call, isWanted, keepAlive) {
+  // The server's long poll keeps time, because a background tab's timers are slowed to one a minute.
+  for (let version = 0, wait = WAIT_SECONDS, expiresAt = 0; ; ) {
+    try {
+      /** @type {Snapshot} */
+      const room = await call(`?wait=${wait}&sinceVersion=${version}`);
+      if (room.status === "closed") throw new SwitchboardError("closed", "The host closed the room");
+      if (isWanted(room)) return room;
+      const lifetime = room.expiresAt - room.updatedAt;
+      if (keepAlive && version === 0) wait = Math.min(wait, lifetime / 3000);
+      if (room.version === version) await keepAlive?.();
+      expiresAt = Date.now() + lifetime;
+      version = room.version;
+    } catch (error) {
+      // A waiting host may be offline for as long as its room can live.
+      if (!(keepAlive && error instanceof SwitchboardError && error.code === "network" && Date.now() < expiresAt)) throw error;
+    }
   }
-  await connection.setRemoteDescription(remote);
-  if (role === "guest") await publish(await connection.createAnswer());
+}
 
+/**
+ * The host's half of the first exchange. It gathers no candidates until the guest is there, so they
+ * are fresh however late that is, and a waiting host holds nothing on a TURN server.
+ * @param {RTCPeerConnection} connection
+ * @param {Call} call
+ * @param {() => Promise<void>} onGuest
+ */
+async function offerTo(connection, call, onGuest) {
+  const offer = await connection.createOffer();
+  const publish = () => call("/offer", { type: offer.type, sdp: offer.sdp });
+  await publish();
+  // Posting the offer again renews the room. The guest may have answered just before.
+  const renew = () => publish().catch((error) => error.code === "already_paired" || Promise.reject(error));
+  const joined = await watch(call, (room) => room.status !== "open", renew);
+  await onGuest();
+  await connection.setLocalDescription(offer);
+  const { answer } = joined.answer ? joined : await watch(call, (room) => room.answer);
+  await connection.setRemoteDescription(/** @type {RTCSessionDescriptionInit} */ (answer));
+}
+
+/**
+ * The guest's half of the first exchange.
+ * @param {RTCPeerConnection} connection
+ * @param {Call} call
+ */
+async function answerTo(connection, call) {
+  const { offer } = await watch(call, (room) => room.offer);
+  await connection.setRemoteDescription(/** @type {RTCSessionDescriptionInit} */ (offer));
+  const answer = await connection.createAnswer();
+  await connection.setLocalDescription(answer);
+  await call("/answer", { type: answer.type, sdp: answer.sdp });
+}
+
+/**
+ * Hands over the other peer's candidates until it is stopped or the room closes.
+ * @param {Call} call
+ * @param {(candidate: RTCIceCandidateInit) => Promise<void>} add
+ */
+async function followCandidates(call, add) {
   for (let since = 0; ; ) {
     /** @type {{ items: RTCIceCandidateInit[], lastSeq: number }} */
     const { items, lastSeq } = await call(`/candidates?wait=${WAIT_SECONDS}&since=${since}`);
     if (items.length === 0 && (await call("")).status === "closed") return;
     since = lastSeq;
-    // One candidate that this side cannot use is no reason to give up on the others.
-    for (const item of items) if (item.candidate) await connection.addIceCandidate(item).catch(() => {});
+    for (const item of items) await add(item);
   }
+}
+
+/**
+ * Negotiates every change after the first exchange, between the peers alone: a room takes only one
+ * answer. The guest offers only when the host gives it the turn, so two offers never cross.
+ * @param {RTCPeerConnection} connection
+ * @param {"host" | "guest"} role
+ * @param {(candidate: RTCIceCandidateInit) => Promise<void>} addCandidate
+ * @param {(error: unknown) => void} onError
+ * @returns {(candidate: RTCIceCandidateInit) => void} Sends a candidate that is too late for the room.
+ */
+function renegotiate(connection, role, addCandidate, onError) {
+  /** @typedef {{ turn?: "wanted" | "given", description?: RTCSessionDescriptionInit, candidate?: RTCIceCandidateInit }} Message */
+  const control = connection.createDataChannel("switchboard-control", { negotiated: true, id: CONTROL_CHANNEL_ID });
+  const opened = new Promise((resolve) => control.addEventListener("open", resolve));
+  /** @param {Message} message */
+  const send = (message) => opened.then(() => control.readyState === "open" && control.send(JSON.stringify(message)));
+  /** @param {RTCSessionDescriptionInit} description */
+  const describe = async (description) => {
+    await connection.setLocalDescription(description);
+    await send({ description: { type: description.type, sdp: description.sdp } });
+  };
+  const offer = async () => describe(await connection.createOffer());
+
+  let [exchanges, inbox, endExchange] = [opened, opened, () => {}];
+  /** @param {() => Promise<unknown>} start Runs once the host's earlier exchanges have ended. */
+  const exchange = (start) => {
+    const run = () => new Promise((resolve) => ((endExchange = () => resolve(undefined)), start().catch(onError)));
+    exchanges = exchanges.then(run);
+  };
+  /** @param {Message} message */
+  const receive = async ({ turn, description, candidate }) => {
+    if (turn === "wanted") exchange(() => send({ turn: "given" }));
+    if (turn === "given") await offer();
+    if (candidate) await addCandidate(candidate);
+    if (!description) return;
+    await connection.setRemoteDescription(description);
+    if (description.type === "offer") await describe(await connection.createAnswer());
+    endExchange();
+  };
+  control.addEventListener("message", ({ data }) => (inbox = inbox.then(() => receive(JSON.parse(data))).catch(onError)));
+  // What the first exchange leaves out, the browser asks for again when that is over.
+  connection.addEventListener("negotiationneeded", () => {
+    if (connection.remoteDescription) role === "host" ? exchange(offer) : send({ turn: "wanted" });
+  });
+  return (candidate) => send({ candidate });
+}
+
+/**
+ * @param {RTCPeerConnection} connection
+ * @returns {Promise<"direct" | "relayed" | undefined>}
+ */
+async function pathOf(connection) {
+  const stats = new Map();
+  (await connection.getStats()).forEach((entry) => stats.set(entry.id, entry));
+  // Firefox marks the pair, and others name it in the transport.
+  const chosen = [...stats.values()].find((entry) => entry.selectedCandidatePairId || entry.selected);
+  const pair = stats.get(chosen?.selectedCandidatePairId) ?? chosen;
+  if (!pair) return undefined;
+  const ends = [stats.get(pair.localCandidateId), stats.get(pair.remoteCandidateId)];
+  // A relayed address that is seen before it is signaled counts as peer-reflexive.
+  return ends.some((end) => end?.candidateType === "relay" || end?.relayProtocol) ? "relayed" : "direct";
+}
+
+/**
+ * @param {RTCPeerConnection} connection
+ * @param {{ own: boolean, peer: boolean }} hasRelay Who has had a relayed candidate.
+ */
+function unreachable(connection, hasRelay) {
+  const error = new SwitchboardError("connection_failed", "The peers could not reach each other");
+  const urls = (connection.getConfiguration().iceServers ?? []).flatMap((server) => server.urls);
+  if (!urls.some((url) => url.startsWith("turn"))) error.diagnosis = "no_turn_server";
+  else if (!hasRelay.own) error.diagnosis = "turn_unreachable";
+  else error.diagnosis = hasRelay.peer ? "no_common_relay" : "peer_turn_unreachable";
+  return error;
 }
 
 /**
  * @param {Options} options
  * @param {RTCPeerConnection} connection
  * @param {"host" | "guest"} role
- * @param {string} code
- * @param {string} joinCode
- * @param {string} token
+ * @param {{ code: string, joinCode: string, token: string, iceServers?: RTCIceServer[] }} entry
  * @returns {Room}
  */
-function connect(options, connection, role, code, joinCode, token) {
+function connect(options, connection, role, { code, joinCode, token, iceServers }) {
+  const usesServers = useIceServers(connection, options, iceServers);
+  const hasRelay = { own: false, peer: false };
   const signaling = new AbortController();
   const call = roomClient(options, code, token, signaling.signal);
   /** @type {State | undefined} */
@@ -223,7 +371,7 @@ function connect(options, connection, role, code, joinCode, token) {
     if (next === state || state === "closed" || state === "failed") return;
     state = next;
     if (next === "connecting") {
-      deadline = setTimeout(() => fail(unreachable()), options.timeoutMs ?? 30_000);
+      deadline = setTimeout(() => fail(unreachable(connection, hasRelay)), options.timeoutMs ?? 30_000);
     } else if (next !== "waiting" && !signaling.signal.aborted) {
       clearTimeout(deadline);
       signaling.abort();
@@ -233,7 +381,6 @@ function connect(options, connection, role, code, joinCode, token) {
     if (next === "closed" || next === "failed") connection.close();
     options.onState?.(next);
   };
-  const unreachable = () => new SwitchboardError("connection_failed", "The peers could not reach each other");
   /** @param {unknown} error */
   const fail = (error) => {
     const isOurs = error instanceof SwitchboardError;
@@ -255,18 +402,39 @@ function connect(options, connection, role, code, joinCode, token) {
     if (opening.readyState === "open") opened();
   };
 
-  connection.addEventListener("icecandidate", ({ candidate: found }) => {
-    if (!found || signaling.signal.aborted) return;
-    const { candidate, sdpMid, sdpMLineIndex, usernameFragment } = found;
-    // Another candidate may do, and the deadline catches the case where none does.
-    call("/candidate", { candidate, sdpMid, sdpMLineIndex, usernameFragment }).catch(() => {});
-  });
-  connection.addEventListener("connectionstatechange", () => connection.connectionState === "failed" && fail(unreachable()));
+  /** @param {RTCIceCandidateInit} found */
+  const addCandidate = async (found) => {
+    hasRelay.peer ||= isRelayed(found);
+    // One candidate that this side cannot use is no reason to give up on the others.
+    if (found.candidate) await connection.addIceCandidate(found).catch(() => {});
+  };
+  const onGuest = async () => {
+    enter("connecting");
+    if (usesServers) useIceServers(connection, options, (await call("/ice-servers")).iceServers);
+  };
+
+  connection.addEventListener("connectionstatechange", () => connection.connectionState === "failed" && fail(unreachable(connection, hasRelay)));
   if (role === "host") adopt(connection.createDataChannel("switchboard", options.channel));
   else connection.addEventListener("datachannel", (event) => adopt(event.channel));
+  const sendLateCandidate = renegotiate(connection, role, addCandidate, fail);
+  connection.addEventListener("icecandidate", ({ candidate: found }) => {
+    if (!found) return;
+    const { candidate, sdpMid, sdpMLineIndex, usernameFragment } = found;
+    const plain = { candidate, sdpMid, sdpMLineIndex, usernameFragment };
+    hasRelay.own ||= isRelayed(plain);
+    if (signaling.signal.aborted) sendLateCandidate(plain);
+    // Another candidate may do, and the deadline catches the case where none does.
+    else call("/candidate", plain).catch(() => {});
+  });
 
   enter(role === "host" ? "waiting" : "connecting");
-  const onBothPresent = () => state === "waiting" && enter("connecting");
-  negotiate(connection, role, call, onBothPresent).catch((error) => signaling.signal.aborted || fail(error));
-  return { code, joinCode, channel, connection, close };
+  (role === "host" ? offerTo(connection, call, onGuest) : answerTo(connection, call))
+    .then(() => followCandidates(call, addCandidate))
+    .catch((error) => signaling.signal.aborted || fail(error));
+  return { code, joinCode, channel, connection, path: () => pathOf(connection), close };
+}
+
+/** @param {RTCIceCandidateInit} candidate */
+function isRelayed({ candidate = "" }) {
+  return candidate.includes(" typ relay");
 }

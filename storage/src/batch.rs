@@ -7,11 +7,11 @@ use foldhash::HashMap;
 
 use crate::bulk::{Bulk, Location, Payload, SUM_BYTES};
 use crate::file::{Input, Kind, Name};
-use crate::frame::FRAME_HEAD;
+use crate::frame::{BULK_HEAD, Content, FRAME_HEAD};
 use crate::record::{INLINE, Record, Tag, VALUE_LENGTH_AT, Value, encode};
 
-/// A batch keeps this much memory between uses.
-const KEPT_CAPACITY: usize = 1024 * 1024;
+/// Between uses a batch keeps room for twice what it last held, within these bounds.
+const KEPT_CAPACITY: (usize, usize) = (256 * 1024, 4 * 1024 * 1024);
 
 /// Where a partition's records have got to. It belongs to whoever owns the partition.
 pub struct Cursor {
@@ -63,9 +63,11 @@ impl Cursor {
 
 /// Records on their way to a log.
 pub struct Batch {
-    /// A frame whose head is not filled in yet.
-    pub(crate) frame: Vec<u8>,
-    /// Bulk data within the frame, and its offset there.
+    /// The records, after room for a frame's head.
+    frame: Vec<u8>,
+    /// Their bulk data, after room for a head. If there is any, the records are added to it, and it is the frame.
+    bulk: Vec<u8>,
+    /// Each piece in `bulk`, and its offset there.
     pub(crate) inline: Vec<(Bulk, u32)>,
     /// Blobs to remove once the batch is durable.
     pub(crate) released: Vec<Name>,
@@ -73,14 +75,14 @@ pub struct Batch {
 
 impl Default for Batch {
     fn default() -> Self {
-        Self { frame: vec![0; FRAME_HEAD], inline: Vec::new(), released: Vec::new() }
+        Self { frame: vec![0; FRAME_HEAD], bulk: Vec::new(), inline: Vec::new(), released: Vec::new() }
     }
 }
 
 impl Batch {
     /// The size of the records so far, in bytes.
     pub fn len(&self) -> usize {
-        self.frame.len() - FRAME_HEAD
+        self.frame.len() - FRAME_HEAD + self.bulk.len()
     }
 
     /// Whether there are no records.
@@ -105,14 +107,12 @@ impl Batch {
             Payload::Inline(data) => {
                 let length = u32::try_from(data.len()).expect("inline data is bounded");
                 let bulk = Bulk::indexed(record.partition, record.seq, length);
-                let start = self.frame.len();
-                self.write(cursor, record, value);
-                self.frame[start] |= INLINE;
-                self.frame.reserve(size_of::<u32>() + SUM_BYTES + data.len());
-                self.frame.extend(length.to_le_bytes());
-                self.inline.push((bulk, self.frame.len() as u32));
-                self.frame.extend(bulk.checksum(&data));
-                self.frame.extend_from_slice(&data);
+                self.bulk.resize(self.bulk.len().max(BULK_HEAD), 0);
+                let location = Location { file: Name::OWN_FRAME, offset: self.bulk.len() as u32, length };
+                self.write(cursor, Record { location: Some(location), ..record }, value);
+                self.inline.push((bulk, location.offset));
+                self.bulk.extend(bulk.checksum(&data));
+                self.bulk.extend_from_slice(&data);
                 bulk
             }
         }
@@ -128,14 +128,46 @@ impl Batch {
     /// The records so far, as recovery would present them.
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
         let mut input = Input(&self.frame[FRAME_HEAD..]);
-        std::iter::from_fn(move || {
-            Record::parse(&mut input, Name::new(Kind::Segment, 0), self.frame.len() as u64)
-        })
+        std::iter::from_fn(move || Record::parse(&mut input, Name::OWN_FRAME, self.frame.len() as u64))
     }
 
-    /// Empties it, and gives its records for [`crate::portable::records`]. None may have a staged payload.
+    /// Empties the batch, and gives its records for [`crate::portable::records`]. None may have a staged
+    /// payload.
     pub fn take(&mut self) -> Bytes {
-        Bytes::from(take(self).frame).split_off(FRAME_HEAD)
+        let batch = take(self);
+        if batch.inline.is_empty() {
+            return Bytes::from(batch.frame).split_off(FRAME_HEAD);
+        }
+        let mut bytes = Vec::with_capacity(batch.len());
+        for record in batch.records() {
+            let start = bytes.len();
+            Record { location: None, ..record }.encode(&mut bytes);
+            if let Some(location) = record.location {
+                bytes[start] |= INLINE;
+                bytes.extend(location.length.to_le_bytes());
+                bytes.extend_from_slice(&batch.bulk[location.offset as usize..][..location.stored()]);
+            }
+        }
+        bytes.into()
+    }
+
+    /// The size of the bulk data, with its checksums.
+    pub(crate) fn bulk_bytes(&self) -> usize {
+        self.inline.iter().map(|(bulk, _)| SUM_BYTES + bulk.size()).sum()
+    }
+
+    /// The whole batch as a frame whose head is not filled in yet. Nothing may be added until it is cleared.
+    pub(crate) fn frame(&mut self) -> (&mut Vec<u8>, Content) {
+        if self.inline.is_empty() {
+            return (&mut self.frame, Content::Data);
+        }
+        if self.frame.len() > FRAME_HEAD {
+            let length = (self.bulk.len() - BULK_HEAD) as u32;
+            self.bulk[FRAME_HEAD..BULK_HEAD].copy_from_slice(&length.to_le_bytes());
+            self.bulk.extend_from_slice(&self.frame[FRAME_HEAD..]);
+            self.frame.truncate(FRAME_HEAD);
+        }
+        (&mut self.bulk, Content::Bulk)
     }
 
     /// Serialises the value straight into the frame, and then fills in its length.
@@ -150,8 +182,11 @@ impl Batch {
     }
 
     pub(crate) fn clear(&mut self) {
+        let kept = (2 * self.len()).clamp(KEPT_CAPACITY.0, KEPT_CAPACITY.1);
         self.frame.truncate(FRAME_HEAD);
-        self.frame.shrink_to(KEPT_CAPACITY);
+        self.frame.shrink_to(kept);
+        self.bulk.clear();
+        self.bulk.shrink_to(kept);
         self.inline.clear();
         self.released.clear();
     }

@@ -1,7 +1,7 @@
 //! Bulk data: bytes that stay on disk, and are read by reference.
 //!
-//! Small pieces ride in the log, so that they cost no second sync, and compaction moves them into
-//! packs. A [`Bulk`] stays valid throughout, because it names the record and an [`Index`] says
+//! Small pieces ride in the log, so that they cost no second sync. They stay in their segment until half of
+//! it is waste, and compaction then moves them into a pack. A [`Bulk`] stays valid throughout, because it names the record and an index says
 //! where the bytes are now. A large piece is written beforehand, to a blob file of its own.
 
 use std::cell::{Cell, RefCell};
@@ -9,14 +9,14 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use parking_lot::RwLock;
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
+use twox_hash::XxHash3_128;
 
+use crate::Store;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::file::{Appender, Checksum, File, HEADER_BYTES, Kind, Name, checksum, sync_names};
-use crate::{PARTITIONS, Store};
 
 /// Each piece on disk is preceded by its checksum.
 pub(crate) const SUM_BYTES: usize = size_of::<Checksum>();
@@ -50,9 +50,39 @@ impl Bulk {
         self.length as usize
     }
 
-    /// Covers the reference too, so that another piece's intact bytes are not mistaken for these.
+    /// The reference with no padding, for an owner that keeps many.
+    pub fn pack(self) -> [u32; 3] {
+        [self.id as u32, (self.id >> 32) as u32, self.length]
+    }
+
+    /// Undoes [`Bulk::pack`].
+    pub fn unpack([low, high, length]: [u32; 3]) -> Self {
+        Self { id: u64::from(high) << 32 | u64::from(low), length }
+    }
+
+    /// The reference in eight bytes, which are not all zero, for an owner that keeps many and knows their partition.
+    /// `None` for a blob's, and for one whose numbers are too large.
+    pub fn shorten(self) -> Option<[u8; 8]> {
+        let seq = self.id >> 8;
+        ((1..1 << 40).contains(&seq) && self.length < 1 << 24)
+            .then(|| (seq << 24 | u64::from(self.length)).to_le_bytes())
+    }
+
+    /// Undoes [`Bulk::shorten`].
+    pub fn lengthen(short: [u8; 8], partition: u8) -> Self {
+        let short = u64::from_le_bytes(short);
+        Self::indexed(partition, short >> 24, (short % (1 << 24)) as u32)
+    }
+
+    /// The checksum covers the reference too, so that another piece's intact bytes are not mistaken for
+    /// these. BLAKE3 is several times slower on data as short as a chat message.
     pub(crate) fn checksum(self, data: &[u8]) -> Checksum {
-        checksum(&[&self.id.to_le_bytes(), data])
+        XxHash3_128::oneshot_with_seed(self.id, data).to_le_bytes()
+    }
+
+    /// Compaction copies a piece as it is, so one with the checksum of format 1 may be in any file.
+    pub(crate) fn is_intact(self, sum: &[u8], data: &[u8]) -> bool {
+        sum == self.checksum(data) || sum == checksum(&[&self.id.to_le_bytes(), data])
     }
 
     fn blob(self) -> Option<Location> {
@@ -151,39 +181,6 @@ impl Store {
     }
 }
 
-/// Where each piece that is not a blob is now: for each partition, a list by sequence number.
-///
-/// A core adds to it after a commit and compaction replaces its older part, so it has locks. They
-/// are taken only for bulk data.
-pub(crate) struct Index(Vec<RwLock<Vec<(u64, Location)>>>);
-
-impl Index {
-    pub(crate) fn new() -> Self {
-        Self((0..PARTITIONS).map(|_| RwLock::default()).collect())
-    }
-
-    pub(crate) fn push(&self, bulk: Bulk, file: Name, offset: u32) {
-        self.0[bulk.id as u8 as usize]
-            .write()
-            .push((bulk.id >> 8, Location { file, offset, length: bulk.length }));
-    }
-
-    /// Replaces a partition's entries up to sequence number `through`.
-    pub(crate) fn replace(&self, partition: usize, through: u64, mut entries: Vec<(u64, Location)>) {
-        entries.sort_unstable_by_key(|(seq, _)| *seq);
-        let mut current = self.0[partition].write();
-        let newer = &current[current.partition_point(|(seq, _)| *seq <= through)..];
-        entries.reserve_exact(newer.len());
-        entries.extend_from_slice(newer);
-        *current = entries;
-    }
-
-    fn find(&self, bulk: Bulk) -> Option<Location> {
-        let entries = self.0[bulk.id as u8 as usize].read();
-        entries.binary_search_by_key(&(bulk.id >> 8), |(seq, _)| *seq).ok().map(|at| entries[at].1)
-    }
-}
-
 #[derive(Clone)]
 struct BySize;
 
@@ -251,10 +248,22 @@ impl<D: Disk> BulkReader<D> {
             return Ok(file.clone());
         }
         let file = Rc::new(File::open(&self.disk, name, false).await?);
-        file.header().await?;
         if !name.is(Kind::Blob) {
             self.files.borrow_mut().insert(name, file.clone());
         }
         Ok(file)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The sums are those of the reference implementation of XXH3.
+    #[test]
+    fn the_checksum_is_the_documented_one() {
+        let sums = [&b"hello"[..], &[7; 1000]]
+            .map(|data| u128::from_le_bytes(Bulk::indexed(3, 5, 0).checksum(data)));
+        assert_eq!(sums, [0x801370e67f1fb53c7e262959a807ea20, 0xfcf640250326d274cc9705782a11a7aa]);
     }
 }

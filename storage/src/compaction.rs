@@ -1,54 +1,71 @@
 //! Folds closed segments into a new snapshot, dropping what was replaced, deleted or has expired.
 //!
-//! It works from the files alone, so no core does any of it or waits for it.
+//! Compaction works from the files alone, so no core does any of it or waits for it. It copies only as much bulk
+//! data as there is room for, and so needs no more room than a second snapshot takes.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::bulk::Location;
+use crate::Store;
+use crate::changes::Changes;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::file::{HEADER_BYTES, Kind, Name, list, sync_names};
-use crate::manifest::{Extent, Manifest};
-use crate::pack::Packer;
+use crate::file::{HEADER_BYTES, Kind, available, list, sync_names};
+use crate::index::IndexBuilder;
+use crate::log::CLOSING_BYTES;
+use crate::manifest::{BulkFile, Extent, Manifest};
+use crate::pack::{Packer, Room, choose_kept};
 use crate::priority::give_way;
 use crate::record::Record;
-use crate::segment::read_records;
-use crate::snapshot::{Owned, SnapshotReader, SnapshotWriter};
-use crate::{PARTITIONS, Store};
+use crate::reserve::Claim;
+use crate::segment::{erase_records, read_records};
+use crate::snapshot::{SnapshotReader, SnapshotWriter};
 
-/// What a change costs in memory beside its bytes.
-const CHANGE_BYTES: usize = 96;
-/// The log may grow to the snapshot's size, which bounds rewriting, but not past this.
-const MAX_LOG_BYTES: u64 = 1 << 30;
+/// The log's records may grow to the snapshot's size, which bounds rewriting, but not past this.
+const MAX_RECORD_BYTES: u64 = 256 << 20;
+/// Bulk data is not read or written by compaction, so the log may have this many times as much of it.
+const BULK_FACTOR: u64 = 4;
 
 /// How much dead bulk data a compaction tolerates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
-    /// A pack is rewritten once more than half of it is dead.
+    /// A file is rewritten once more than half of it is dead.
     Routine,
-    /// A pack is rewritten if any of it is dead.
+    /// A file is rewritten if any of its bulk data is dead, and the records of segments that stay are erased.
     Purge,
+}
+
+/// How much live bulk data a compaction moves out of wasteful files. Wholly dead files go in either case.
+#[derive(Clone, Copy)]
+enum Copying {
+    AsRoomAllows,
+    Nothing,
 }
 
 impl Store {
     /// Whether the log has grown enough to be worth compacting.
     pub fn needs_compaction(&self) -> bool {
-        let limit = self.log_limit();
+        let is_long = self.log_exceeds(1);
         let manifest = self.0.manifest.lock();
-        self.0.logged.load(Relaxed) > limit
+        let waste: u64 =
+            manifest.bulk_files.iter().filter(|file| file.waste() > file.live).map(BulkFile::waste).sum();
+        is_long
             || manifest.closed.len() > 4 * self.0.options.logs + 16
-            || manifest.packs.iter().any(|pack| pack.dead() > pack.live.max(self.0.options.segment_bytes))
+            || waste > manifest.snapshot_bytes().max(self.0.options.segment_bytes)
     }
 
     /// Whether compaction has fallen so far behind that it can no longer wait for idle time.
     pub(crate) fn is_overdue(&self) -> bool {
-        self.is_full() || self.0.logged.load(Relaxed) > 2 * self.log_limit()
+        self.is_full() || self.log_exceeds(2)
     }
 
-    fn log_limit(&self) -> u64 {
+    /// Whether the log is over this many times its limit.
+    fn log_exceeds(&self, times: u64) -> bool {
         let least = self.0.options.segment_bytes * self.0.options.logs.max(2) as u64;
-        self.0.manifest.lock().snapshot_bytes().min(MAX_LOG_BYTES).max(least)
+        let records = self.0.manifest.lock().snapshot_bytes().min(MAX_RECORD_BYTES);
+        let is_crowded = self.size() > self.capacity() / 2;
+        let in_all = if is_crowded { records } else { records * BULK_FACTOR };
+        self.logged_records() > times * records.max(least)
+            || self.0.logged.load(Relaxed) > times * in_all.max(least)
     }
 
     /// Whether any deleted or expired data may still be on disk at `now`.
@@ -57,9 +74,9 @@ impl Store {
         expired || self.0.logged.load(Relaxed) > 0 || self.has_dead_bulk()
     }
 
-    /// Whether the last compaction found dead data in packs that it did not rewrite.
+    /// Whether the last compaction left dead data in files that it did not rewrite.
     pub fn has_dead_bulk(&self) -> bool {
-        self.0.manifest.lock().packs.iter().any(|pack| pack.dead() > 0)
+        self.0.manifest.lock().bulk_files.iter().any(BulkFile::has_garbage)
     }
 
     /// Asks each log to close its segment when it is next tended, so that compaction can have it.
@@ -74,101 +91,176 @@ impl Store {
 
     /// Compacts every closed segment. `now` is in Unix milliseconds. Only one may run at a time.
     ///
-    /// After any error but [`Error::Unsynced`], the store is as it was.
+    /// After any error but [`Error::Unsynced`], the store holds what it did, and takes no more room.
     pub async fn compact<D: Disk>(&self, disk: &D, now: u64, effort: Effort) -> Result<()> {
+        let reserve = self.0.reserve.load(Relaxed);
+        let mut outcome = self.try_compact(disk, now, effort, Copying::AsRoomAllows).await;
+        // A file system may have less room than it says, as btrfs does.
+        let mut more = self.reserve_step();
+        while outcome.as_ref().is_err_and(Error::is_out_of_space)
+            && self.draw_for_snapshot(disk, more).await?
+        {
+            outcome = self.try_compact(disk, now, effort, Copying::Nothing).await;
+            more *= 2;
+        }
+        if !matches!(outcome, Err(Error::Unsynced { .. })) {
+            // What cannot be had back now is left to `replenish`.
+            let _ = self.restore_reserve(disk, reserve).await;
+        }
+        outcome
+    }
+
+    /// Draws what the next snapshot lacks and `more`, unless the whole reserve would be too little.
+    async fn draw_for_snapshot(&self, disk: &impl Disk, more: u64) -> Result<bool> {
+        let lacking = self.compaction_needs().saturating_sub(available(disk).await?);
+        Ok(lacking <= self.drawable(Claim::Snapshot)
+            && self.draw(disk, Claim::Snapshot, lacking + more).await?)
+    }
+
+    async fn try_compact<D: Disk>(&self, disk: &D, now: u64, effort: Effort, copying: Copying) -> Result<()> {
         let old = self.0.manifest.lock().clone();
         let mut new = Manifest { closed: Vec::new(), logs: Vec::new(), first_expiry: None, ..old.clone() };
-        let mut inputs = old.closed.clone();
+        let mut rolled = Vec::<Extent>::new();
         for stream in self.0.streams.lock().iter() {
             if stream.is_finished {
                 return Err(Error::Interrupted);
             }
-            inputs.extend(&stream.closed);
+            rolled.extend(&stream.closed);
             new.logs.push(stream.head);
         }
-        let present = list(disk).await?;
+        // Cutting off what was never used pays for the segments that the logs have moved to.
+        for Extent { name, end } in &rolled {
+            disk.truncate(&name.to_string(), end + CLOSING_BYTES)
+                .await
+                .map_err(|error| Error::io(name, error))?;
+            self.account(*name, end + CLOSING_BYTES);
+        }
+        let (inputs, present) = ([&old.closed[..], &rolled].concat(), list(disk).await?);
         new.absorbed.retain(|name| present.contains_key(name));
-        new.absorbed.extend(inputs.iter().map(|extent| extent.name));
 
-        let header = self.new_file(Kind::Snapshot, 0);
-        let mut packer = Packer::new(self, disk, &old.packs, effort);
+        let (header, mut packer) = (self.new_file(Kind::Snapshot, 0), Packer::new(self, disk));
         let build = async {
-            let snapshot = SnapshotWriter::create(disk, header).await?;
-            let locations = vec![Vec::new(); PARTITIONS];
+            let mut changes =
+                Changes::first_pass(self.0.options.compaction_memory, self.logged_records() as usize);
+            let segments = self.gather(disk, &inputs, &mut changes, &mut new.sequences).await?;
+            let absorbed_bulk: u64 = segments.iter().map(|segment| segment.bulk).sum();
+            let files = [segments, old.bulk_files.clone()].concat();
+            packer.keep(match copying {
+                Copying::AsRoomAllows => self.plan(disk, files, effort).await?,
+                Copying::Nothing => files,
+            });
+            let (snapshot, index) = (SnapshotWriter::create(disk, header).await?, IndexBuilder::new());
             let mut output =
-                Output { store: self, snapshot, packer: &mut packer, manifest: &mut new, locations, now };
-            output.merge(disk, old.snapshot, &inputs).await?;
-            let Output { snapshot, locations, .. } = output;
+                Output { store: self, snapshot, packer: &mut packer, manifest: &mut new, index, now };
+            output.merge(disk, old.snapshot, &inputs, changes).await?;
+            let Output { snapshot, index, .. } = output;
             new.snapshot = Some(snapshot.finish().await?);
-            new.packs = packer.finish().await?;
+            new.bulk_files = packer.finish().await?;
+            let files =
+                old.bulk_files.iter().map(|file| file.name).chain(inputs.iter().map(|extent| extent.name));
+            let gone = Vec::from_iter(
+                files.filter(|name| new.bulk_files.binary_search_by_key(name, |file| file.name).is_err()),
+            );
+            new.absorbed.extend(gone.iter().filter(|name| name.is(Kind::Segment)));
             sync_names(disk).await?;
-            new.write(disk, self.salt()).await.map(|()| locations)
+            new.write(disk, self.salt()).await.map(|()| (index, gone, absorbed_bulk))
         };
         match build.await {
-            Ok(locations) => self.switch(&old, new, &inputs, locations),
+            Ok((index, gone, absorbed_bulk)) => {
+                self.0.logged_bulk.fetch_sub(absorbed_bulk, Relaxed);
+                self.switch(new, &inputs, index);
+                self.discard(gone.into_iter().chain(old.snapshot.map(|snapshot| snapshot.name)));
+            }
             // The new manifest may be the one that stands, so its files must stay.
             Err(error @ Error::Unsynced { .. }) => return Err(error),
             Err(error) => {
                 self.discard(packer.created.into_iter().chain([header.name]));
-                return Err(error);
+                return self.sweep(disk).await.and(Err(error));
             }
         }
-        self.sweep(disk).await
+        self.sweep(disk).await?;
+        if effort == Effort::Purge { self.erase_absorbed_records(disk).await } else { Ok(()) }
+    }
+
+    /// Reads `segments` into `changes`. Gives each as a file of bulk data, all of which may be live.
+    async fn gather(
+        &self,
+        disk: &impl Disk,
+        segments: &[Extent],
+        changes: &mut Changes,
+        sequences: &mut [u64],
+    ) -> Result<Vec<BulkFile>> {
+        let mut files = Vec::new();
+        for &segment in segments {
+            self.check_not_abandoned()?;
+            let mut bulk = 0;
+            let note = |record: Record<'_>| {
+                sequences[usize::from(record.partition)] = record.seq;
+                bulk += record.piece_location().map_or(0, |piece| piece.stored() as u64);
+                give_way();
+                changes.note(&record);
+            };
+            read_records(disk, segment, note).await?;
+            files.push(BulkFile {
+                name: segment.name,
+                length: segment.end,
+                bulk,
+                live: bulk,
+                has_records: true,
+            });
+        }
+        Ok(files)
+    }
+
+    /// The `files` that are to stay. If the reserve can make up the room that the rest need, it is drawn on.
+    async fn plan(&self, disk: &impl Disk, files: Vec<BulkFile>, effort: Effort) -> Result<Vec<BulkFile>> {
+        let (free, needed) = (available(disk).await?, self.compaction_needs());
+        let room = free.saturating_add(self.drawable(Claim::Data)).checked_sub(needed);
+        let segment_bytes = self.0.options.segment_bytes;
+        let limits = Room { to_free: room.unwrap_or(0), to_merge: free.saturating_sub(needed) };
+        let (kept, copied) = choose_kept(files, effort, segment_bytes, limits);
+        if room.is_some() {
+            self.draw(disk, Claim::Data, (needed + copied).saturating_sub(free)).await?;
+        }
+        Ok(kept)
     }
 
     /// Brings memory into line with a manifest that has just been written.
-    fn switch(&self, old: &Manifest, new: Manifest, inputs: &[Extent], locations: Vec<Vec<(u64, Location)>>) {
-        for (partition, entries) in locations.into_iter().enumerate() {
-            self.0.index.replace(partition, new.sequences[partition], entries);
-        }
+    fn switch(&self, new: Manifest, inputs: &[Extent], index: IndexBuilder) {
+        self.0.index.replace(index, &new.sequences);
         for stream in self.0.streams.lock().iter_mut() {
             stream.closed.retain(|extent| !inputs.contains(extent));
         }
         tracing::debug!(absorbed = inputs.len(), snapshot_bytes = new.snapshot_bytes(), "compacted");
         self.0.logged.fetch_sub(inputs.iter().map(|extent| extent.end - HEADER_BYTES).sum(), Relaxed);
         new.snapshot.iter().for_each(|snapshot| self.account(snapshot.name, snapshot.end));
-        new.packs.iter().for_each(|pack| self.account(pack.name, pack.length));
-        let gone = |name: &Name| new.packs.binary_search_by_key(name, |pack| pack.name).is_err();
-        self.discard(old.packs.iter().map(|pack| pack.name).filter(gone));
-        self.discard(old.snapshot.iter().chain(inputs).map(|extent| extent.name));
+        new.bulk_files
+            .iter()
+            .filter(|file| file.name.is(Kind::Pack))
+            .for_each(|pack| self.account(pack.name, pack.length));
         *self.0.manifest.lock() = new;
+    }
+
+    /// The next manifest notes what this has done. If a crash comes first, the segment is rewritten instead.
+    async fn erase_absorbed_records(&self, disk: &impl Disk) -> Result<()> {
+        let files = self.0.manifest.lock().bulk_files.clone();
+        for (at, file) in
+            files.into_iter().enumerate().filter(|(_, file)| file.has_records && file.live == file.bulk)
+        {
+            self.check_not_abandoned()?;
+            let is_erased = match erase_records(disk, file.name, file.length).await {
+                Err(error) if error.is_out_of_space() => false,
+                outcome => outcome?,
+            };
+            // Counting the records as dead bulk data has the next purge rewrite the file.
+            let bulk = if is_erased { file.bulk } else { file.length.max(file.live + 1) };
+            self.0.manifest.lock().bulk_files[at] = BulkFile { bulk, has_records: false, ..file };
+        }
+        Ok(())
     }
 
     fn check_not_abandoned(&self) -> Result<()> {
         if self.0.abandon_compaction.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
-    }
-}
-
-/// The last change to each value, in a run of partitions.
-struct Changes {
-    first: u8,
-    /// For each partition from the first, by identity.
-    tables: Vec<BTreeMap<Vec<u8>, Owned>>,
-    bytes: usize,
-}
-
-impl Changes {
-    fn starting_at(first: u8) -> Self {
-        Self { first, tables: (first..=u8::MAX).map(|_| BTreeMap::new()).collect(), bytes: 0 }
-    }
-
-    /// Notes a change. Past `budget`, the last partitions are left for another pass.
-    fn note(&mut self, record: &Record<'_>, budget: usize) {
-        let place = record.partition.checked_sub(self.first);
-        let Some(table) = place.and_then(|place| self.tables.get_mut(usize::from(place))) else { return };
-        let cost = |change: Owned| change.size() + CHANGE_BYTES;
-        let change = Owned::new(record);
-        self.bytes += change.size() + CHANGE_BYTES;
-        self.bytes -= table.insert(record.identity(), change).map_or(0, cost);
-        while self.bytes > budget && self.tables.len() > 1 {
-            let left_out = self.tables.pop().into_iter().flat_map(BTreeMap::into_values);
-            self.bytes -= left_out.inspect(|_| give_way()).map(cost).sum::<usize>();
-        }
-    }
-
-    /// The partition that the next pass starts at.
-    fn next(&self) -> Option<u8> {
-        (usize::from(self.first) + self.tables.len()).try_into().ok()
     }
 }
 
@@ -178,45 +270,39 @@ struct Output<'a, 'b, D: Disk> {
     snapshot: SnapshotWriter<D>,
     packer: &'b mut Packer<'a, D>,
     manifest: &'b mut Manifest,
-    locations: Vec<Vec<(u64, Location)>>,
+    index: IndexBuilder,
     now: u64,
 }
 
 impl<D: Disk> Output<'_, '_, D> {
-    /// Merges the old snapshot with the segments' changes. Both are in order of identity.
-    async fn merge(&mut self, disk: &D, old: Option<Extent>, segments: &[Extent]) -> Result<()> {
+    /// Merges the old snapshot with the segments' changes, the first pass of which has been gathered.
+    async fn merge(
+        &mut self,
+        disk: &D,
+        old: Option<Extent>,
+        segments: &[Extent],
+        mut changes: Changes,
+    ) -> Result<()> {
         let mut old = SnapshotReader::open(disk, old).await?;
-        let mut next = Some(0);
-        while let Some(first) = next {
-            let changes = self.gather(disk, segments, first).await?;
-            next = changes.next();
-            for (identity, change) in changes.tables.into_iter().flatten() {
-                while let Some(unchanged) = old.next_if(|other| other.compare(&identity).is_lt()).await? {
-                    self.keep(unchanged).await?;
+        loop {
+            for change in changes.sorted() {
+                let order =
+                    |other: &Record<'_>| (other.table(), other.key).cmp(&(change.table(), change.key));
+                while let Some(earlier) = old.next_if(|other| order(other).is_le()).await? {
+                    if order(&earlier).is_lt() {
+                        self.keep(earlier).await?;
+                    }
                 }
-                old.next_if(|other| other.compare(&identity).is_eq()).await?;
-                self.keep(change.record()).await?;
+                self.keep(change).await?;
             }
+            let Some(next) = changes.next_pass() else { break };
+            changes = next;
+            self.store.gather(disk, segments, &mut changes, &mut self.manifest.sequences).await?;
         }
         while let Some(unchanged) = old.next_if(|_| true).await? {
             self.keep(unchanged).await?;
         }
         Ok(())
-    }
-
-    async fn gather(&mut self, disk: &D, segments: &[Extent], first: u8) -> Result<Changes> {
-        let mut changes = Changes::starting_at(first);
-        for &segment in segments {
-            self.store.check_not_abandoned()?;
-            let note = |record: Record<'_>, _| {
-                self.manifest.sequences[usize::from(record.partition)] = record.seq;
-                give_way();
-                changes.note(&record, self.store.0.options.compaction_memory);
-                Ok(())
-            };
-            read_records(disk, segment, note).await?;
-        }
-        Ok(changes)
     }
 
     /// Writes a value's last record, unless that deleted it or it has expired.
@@ -227,14 +313,9 @@ impl<D: Disk> Output<'_, '_, D> {
             return Ok(());
         }
         self.manifest.first_expiry = self.manifest.first_expiry.into_iter().chain(record.expires).min();
-        if let Some(from) = record.location.filter(|location| !location.file.is(Kind::Blob)) {
+        if let Some(from) = record.piece_location() {
             let to = self.packer.place(record.tag.protocol, from).await?;
-            let locations = &mut self.locations[usize::from(record.partition)];
-            // Beside the index that they will replace, they set the process's peak. So they do not double.
-            if locations.len() == locations.capacity() {
-                locations.reserve_exact(locations.len() / 8 + 16);
-            }
-            locations.push((record.seq, to));
+            self.index.push(record.partition, record.seq, to);
             record.location = Some(to);
         }
         self.snapshot.push(&record).await

@@ -41,6 +41,17 @@ pub trait DiskFile {
     async fn write_at(&self, offset: u64, bytes: Vec<u8>) -> io::Result<Vec<u8>>;
     /// Makes the file's contents and length durable.
     async fn sync(&self) -> io::Result<()>;
+
+    /// As [`DiskFile::write_at`], handing the buffer back even after a failure.
+    async fn write_keeping(&self, offset: u64, bytes: Vec<u8>) -> (io::Result<()>, Vec<u8>) {
+        (self.write_at(offset, bytes.clone()).await.map(drop), bytes)
+    }
+
+    /// Makes the file `length` long, with room set aside that reads as zeros, but without writing those.
+    /// It is `Unsupported` where that cannot be done.
+    async fn allocate(&self, _length: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
 /// A real directory, used with blocking calls. For tools and background threads.
@@ -161,6 +172,14 @@ impl DiskFile for fs::File {
     async fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
+
+    async fn write_keeping(&self, offset: u64, bytes: Vec<u8>) -> (io::Result<()>, Vec<u8>) {
+        (self.write_all_at(&bytes, offset), bytes)
+    }
+
+    async fn allocate(&self, length: u64) -> io::Result<()> {
+        Ok(rustix::fs::fallocate(self, rustix::fs::FallocateFlags::empty(), 0, length)?)
+    }
 }
 
 impl RealFile for fs::File {
@@ -195,6 +214,10 @@ impl DiskFile for monoio::fs::File {
     async fn sync(&self) -> io::Result<()> {
         self.sync_data().await
     }
+
+    async fn write_keeping(&self, offset: u64, bytes: Vec<u8>) -> (io::Result<()>, Vec<u8>) {
+        self.write_all_at(bytes, offset).await
+    }
 }
 
 impl RealFile for monoio::fs::File {
@@ -210,6 +233,19 @@ impl RealFile for monoio::fs::File {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The kernel refuses to sync anything in `/proc`, which shows that it was asked.
+    #[test]
+    fn every_sync_reaches_the_kernel() {
+        async fn outcomes(disk: impl Disk) -> [Option<io::ErrorKind>; 2] {
+            let file = disk.open("stat", false).await.unwrap();
+            [file.sync().await, disk.sync().await].map(|outcome| outcome.err().map(|error| error.kind()))
+        }
+        let (path, refused) = (Path::new("/proc/self"), [Some(io::ErrorKind::InvalidInput); 2]);
+        assert_eq!(pollster::block_on(outcomes(BlockingDisk::new(path))), refused);
+        let mut runtime = monoio::RuntimeBuilder::<monoio::LegacyDriver>::new().build().unwrap();
+        assert_eq!(runtime.block_on(outcomes(RingDisk::new(path))), refused);
+    }
 
     #[test]
     fn syncing_a_new_name_opens_nothing() {

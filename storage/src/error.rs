@@ -4,7 +4,7 @@ use std::io;
 
 use crate::FORMAT;
 
-const REMEDY: &str = "Keep a copy of this directory, then run `switchboard data restore` from a backup";
+const REMEDY: &str = "Keep a copy of this directory, then run `switchboard data restore` from a backup. With no backup, `switchboard data salvage` copies what is whole";
 
 /// A storage failure. Files are named relative to the store's directory.
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +42,15 @@ impl Error {
         matches!(self, Self::Io { source, .. } if matches!(source.kind(), StorageFull | QuotaExceeded))
     }
 
+    /// Where the damage is, if it is damage or a missing file.
+    pub fn place(&self) -> Option<String> {
+        match self {
+            Self::Damaged { file, offset, .. } => Some(format!("{file} at offset {offset}")),
+            Self::Missing { file } => Some(format!("{file}, which is missing")),
+            _ => None,
+        }
+    }
+
     /// Logs the error and aborts. A sync that failed may have dropped the pages that it could not
     /// write, so trying it again could report success for data that is lost.
     pub fn stop_process(&self) -> ! {
@@ -58,6 +67,15 @@ impl Error {
 
     pub(crate) fn unsynced(file: impl ToString, source: io::Error) -> Self {
         Self::Unsynced { file: file.to_string(), source }
+    }
+
+    /// A lack of room has changed nothing that cannot be written again. Any other failure may have.
+    pub(crate) fn unsynced_unless_full(file: impl ToString, source: io::Error) -> Self {
+        match (Self::Io { file: file.to_string(), source }) {
+            full if full.is_out_of_space() => full,
+            Self::Io { file, source } => Self::Unsynced { file, source },
+            other => other,
+        }
     }
 
     pub(crate) fn damaged(file: impl ToString, offset: u64, reason: impl Into<String>) -> Self {

@@ -6,10 +6,12 @@ use crate::disk::{Disk, DiskFile};
 use crate::error::{Error, Result};
 
 /// The version of the format that this release writes.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 const MAGIC: &[u8; 8] = b"swboard\n";
 pub(crate) const HEADER_BYTES: u64 = 64;
+/// After a segment's header: how far the segment is known to have been made durable.
+pub(crate) const WATERMARK_BYTES: u64 = 32;
 /// A long file is synced this often, so that no log commit queues behind a large flush.
 const SYNC_EVERY: usize = 512 * 1024;
 
@@ -29,13 +31,15 @@ pub(crate) enum Kind {
     /// Part of a log.
     Segment,
     Snapshot,
-    /// Bulk data that compaction took out of the log.
+    /// Bulk data that compaction has copied together.
     Pack,
     /// One large piece of bulk data.
     Blob,
     Manifest,
     /// The next manifest, until it is renamed.
     Draft,
+    /// Room that is kept for a full disk. It has no contents.
+    Reserve,
 }
 
 const EXTENSIONS: [(Kind, &str); 4] =
@@ -59,6 +63,9 @@ pub(crate) struct Name(pub(crate) u64);
 
 impl Name {
     pub(crate) const MANIFEST: Self = Self::new(Kind::Manifest, 0);
+    pub(crate) const RESERVE: Self = Self::new(Kind::Reserve, 0);
+    /// In a record, stands for the segment that holds it. Offsets then count from the start of the record's frame.
+    pub(crate) const OWN_FRAME: Self = Self::new(Kind::Segment, 0);
     pub(crate) const DRAFT: Self = Self::new(Kind::Draft, 0);
 
     pub(crate) const fn new(kind: Kind, serial: u64) -> Self {
@@ -86,6 +93,7 @@ impl fmt::Display for Name {
         match EXTENSIONS.iter().find(|(kind, _)| self.is(*kind)) {
             Some((_, extension)) => write!(f, "{:012}.{extension}", self.serial()),
             None if self.is(Kind::Draft) => f.write_str("manifest.new"),
+            None if self.is(Kind::Reserve) => f.write_str("reserve"),
             None => f.write_str("manifest"),
         }
     }
@@ -94,22 +102,35 @@ impl fmt::Display for Name {
 /// The first bytes of every file.
 #[derive(Clone, Copy)]
 pub(crate) struct Header {
+    pub(crate) format: u32,
     pub(crate) name: Name,
     /// The length that a segment was pre-written to. Zero for other files.
     pub(crate) reserved: u64,
-    /// Secret and unique, so that neither another file's bytes nor a user's pass for a frame here.
+    /// The salt is secret and unique, so that neither another file's bytes nor a user's pass for a frame
+    /// here.
     pub(crate) salt: [u8; 16],
 }
 
 impl Header {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let (name, reserved) = (self.name.0.to_le_bytes(), self.reserved.to_le_bytes());
-        let mut bytes = [&MAGIC[..], &FORMAT.to_le_bytes(), &[0; 4], &name, &reserved, &self.salt].concat();
+        let mut bytes =
+            [&MAGIC[..], &self.format.to_le_bytes(), &[0; 4], &name, &reserved, &self.salt].concat();
         bytes.extend(checksum(&[&bytes]));
         bytes
     }
 
-    fn decode(bytes: &[u8], name: Name) -> Result<Self> {
+    /// Where the first frame is.
+    pub(crate) fn frames_start(&self) -> u64 {
+        HEADER_BYTES + if self.format > 1 && self.name.is(Kind::Segment) { WATERMARK_BYTES } else { 0 }
+    }
+
+    /// The watermark which says that this segment is durable up to `end`.
+    pub(crate) fn watermark(&self, end: u64) -> Vec<u8> {
+        [&end.to_le_bytes()[..], &[0; 8], &checksum(&[&self.salt, &end.to_le_bytes()])].concat()
+    }
+
+    pub(crate) fn decode(bytes: &[u8], name: Name) -> Result<Self> {
         let damaged = |reason| Error::damaged(name, 0, reason);
         let mut input = Input(bytes);
         let format = input.take(8).filter(|magic| magic == MAGIC).and_then(|_| input.u32());
@@ -119,7 +140,7 @@ impl Header {
         }
         let mut rest = || {
             input.take(4)?;
-            Some(Self { name: Name(input.u64()?), reserved: input.u64()?, salt: input.array()? })
+            Some(Self { format, name: Name(input.u64()?), reserved: input.u64()?, salt: input.array()? })
         };
         match rest().filter(|header| header.encode() == bytes) {
             Some(header) if header.name == name => Ok(header),
@@ -173,6 +194,12 @@ impl<D: Disk> File<D> {
         Header::decode(&self.read(0, HEADER_BYTES as usize).await?, self.name)
     }
 
+    /// How far the segment is known to have been made durable. A torn watermark says nothing.
+    pub(crate) async fn watermark(&self, header: &Header) -> Result<u64> {
+        let stored = self.read(HEADER_BYTES, WATERMARK_BYTES as usize).await?;
+        Ok(Input(&stored).u64().filter(|end| header.watermark(*end) == stored).unwrap_or(0))
+    }
+
     pub(crate) async fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
         self.inner.read_at(offset, length).await.map_err(|error| Error::io(self.name, error))
     }
@@ -189,8 +216,17 @@ impl<D: Disk> File<D> {
         self.inner.write_at(offset, bytes).await.map_err(|error| Error::io(self.name, error))
     }
 
+    /// After a lack of room, whatever was to be synced must be written again.
     pub(crate) async fn sync(&self) -> Result<()> {
-        self.inner.sync().await.map_err(|error| Error::unsynced(self.name, error))
+        self.inner.sync().await.map_err(|error| Error::unsynced_unless_full(self.name, error))
+    }
+
+    /// Writes and syncs `bytes`, which stay as they are.
+    pub(crate) async fn commit(&self, offset: u64, bytes: &mut Vec<u8>) -> Result<()> {
+        let written;
+        (written, *bytes) = self.inner.write_keeping(offset, std::mem::take(bytes)).await;
+        written.map_err(|error| Error::unsynced_unless_full(self.name, error))?;
+        self.sync().await
     }
 }
 
@@ -204,6 +240,11 @@ pub(crate) struct Appender<D: Disk> {
 impl<D: Disk> Appender<D> {
     pub(crate) async fn create(disk: &D, name: Name) -> Result<Self> {
         Ok(Self { file: File::create(disk, name).await?, written: 0, pending: Vec::new() })
+    }
+
+    /// Goes on with a file that has this length.
+    pub(crate) async fn resume(disk: &D, name: Name, written: u64) -> Result<Self> {
+        Ok(Self { file: File::open(disk, name, true).await?, written, pending: Vec::new() })
     }
 
     pub(crate) fn length(&self) -> u64 {
@@ -220,11 +261,31 @@ impl<D: Disk> Appender<D> {
         Ok(())
     }
 
-    /// Makes everything appended durable. The file's name still needs [`sync_names`].
-    pub(crate) async fn sync(&mut self) -> Result<()> {
+    /// Fills the file with zeros up to `length`. Unless they `must_be_written`, room is merely set aside.
+    pub(crate) async fn extend_to(&mut self, length: u64, must_be_written: bool) -> Result<()> {
+        if !must_be_written {
+            match self.file.inner.allocate(length).await {
+                Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {}
+                outcome => return outcome.map_err(|error| Error::io(self.file.name, error)),
+            }
+        }
+        let zeros = vec![0; length.min(64 * 1024) as usize];
+        while let left @ 1.. = length.saturating_sub(self.length()) {
+            self.append(&zeros[..zeros.len().min(left as usize)]).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn flush(&mut self) -> Result<()> {
         self.pending = self.file.write(self.written, std::mem::take(&mut self.pending)).await?;
         self.written += self.pending.len() as u64;
         self.pending.clear();
+        Ok(())
+    }
+
+    /// Makes everything appended durable. The file's name still needs [`sync_names`].
+    pub(crate) async fn sync(&mut self) -> Result<()> {
+        self.flush().await?;
         self.file.sync().await
     }
 }

@@ -10,11 +10,14 @@
 mod backup;
 mod batch;
 mod bulk;
+mod changes;
 mod compaction;
 mod disk;
 mod error;
+mod export;
 mod file;
 mod frame;
+mod index;
 mod janitor;
 mod lock;
 mod log;
@@ -24,17 +27,21 @@ pub mod portable;
 mod priority;
 mod record;
 mod recovery;
+mod reserve;
+mod salvage;
+mod scan;
 mod segment;
 mod snapshot;
 mod store;
-mod survey;
+mod verify;
 
-pub use backup::{Progress, Summary, backup, verify};
+pub use backup::{Progress, backup};
 pub use batch::{Batch, Cursor};
 pub use bulk::{Bulk, BulkReader, Payload, Staged};
 pub use compaction::Effort;
 pub use disk::{BlockingDisk, Disk, DiskFile, RingDisk};
 pub use error::Error;
+pub use export::StoreWriter;
 pub use file::FORMAT;
 pub use janitor::Janitor;
 pub use lock::Lock;
@@ -43,7 +50,9 @@ pub use pollster::block_on;
 pub use priority::lower_priority;
 pub use record::{Record, Rejected, Tag, Value, decode, encode};
 pub use recovery::{Opened, open};
+pub use salvage::{Loss, Salvage, Uncertainty};
 pub use store::{Options, Store};
+pub use verify::{Summary, verify, verify_all};
 
 /// How many partitions there are. This is part of the format.
 pub const PARTITIONS: usize = 256;

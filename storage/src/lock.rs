@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 /// A killed server's ring can keep its files open for a moment after the process has gone.
-const PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A lock that is held until it is dropped.
 pub struct Lock {
@@ -23,7 +23,7 @@ impl Lock {
         loop {
             match file.try_lock() {
                 Ok(()) => return Ok(Self { _file: file }),
-                Err(TryLockError::WouldBlock) if started.elapsed() < PATIENCE => {
+                Err(TryLockError::WouldBlock) if started.elapsed() < LOCK_TIMEOUT => {
                     std::thread::sleep(Duration::from_millis(20));
                 }
                 Err(TryLockError::WouldBlock) => {
@@ -42,7 +42,7 @@ impl Lock {
         Ok(Self { _file: file })
     }
 
-    /// Leave to remove files from the store at `directory`, unless it is pinned.
+    /// Permission to remove files from the store at `directory`, unless it is pinned.
     pub(crate) fn unpinned(directory: &Path) -> Option<Self> {
         let file = File::open(directory).ok()?;
         file.try_lock_shared().ok()?;

@@ -1,33 +1,51 @@
 //! One core's log: a chain of segments, with one frame in flight.
 
-use std::mem::take;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crate::disk::Disk;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::file::{File, HEADER_BYTES, Header};
 use crate::frame::{Chain, Content, FRAME_HEAD};
 use crate::manifest::Extent;
+use crate::reserve::Claim;
 use crate::{Batch, Store};
 
-/// Room kept at the end of a segment for a mark and the frame that names the next segment.
-const CLOSING_BYTES: u64 = 2 * FRAME_HEAD as u64 + 8;
+/// Room kept at the end of a segment for the frame that names the next segment.
+pub(crate) const CLOSING_BYTES: u64 = FRAME_HEAD as u64 + 8;
+/// With batches this long on average, a sync's own cost hardly counts.
+const LARGE_BATCH_BYTES: u64 = 32 * 1024;
 
 /// The writing end of one log.
 ///
-/// After [`Error::Unsynced`] it must not be used again. Any other error has written nothing, and
-/// the same call may be repeated.
+/// After [`Error::Unsynced`](crate::Error::Unsynced) it must not be used again. After any other error, the same call
+/// may be repeated, or the log finished.
 pub struct Log<D: Disk> {
     store: Store,
     disk: D,
     stream: usize,
+    head: Segment<D>,
+    /// The segment that the log is moving to. Once the head may name it, nothing else may follow there.
+    next: Option<Segment<D>>,
+}
+
+struct Segment<D: Disk> {
     file: File<D>,
     header: Header,
     chain: Chain,
-    /// Where the last batch in this segment ends.
-    data_end: u64,
-    /// Where the chain ended when [`Log::tend`] last looked.
-    tended_at: u64,
+    batches: u64,
+    watermark: u64,
+    is_watermark_synced: bool,
+}
+
+impl<D: Disk> Segment<D> {
+    fn new(file: File<D>, header: Header) -> Self {
+        let chain = Chain::new(&header);
+        Self { file, header, chain, batches: 0, watermark: chain.offset, is_watermark_synced: true }
+    }
+
+    fn extent(&self) -> Extent {
+        Extent { name: self.file.name, end: self.chain.offset }
+    }
 }
 
 impl<D: Disk> Log<D> {
@@ -36,35 +54,28 @@ impl<D: Disk> Log<D> {
         let head = store.0.streams.lock()[stream].head;
         let file = File::open(&disk, head, true).await?;
         let header = file.header().await?;
-        Ok(Self {
-            store,
-            disk,
-            stream,
-            file,
-            header,
-            chain: Chain::new(&header),
-            data_end: HEADER_BYTES,
-            tended_at: 0,
-        })
+        Ok(Self { store, disk, stream, head: Segment::new(file, header), next: None })
     }
 
     /// Makes `batch` durable, and empties it.
     pub async fn append(&mut self, batch: &mut Batch) -> Result<()> {
-        let length = batch.frame.len() as u64;
+        let end = self.head.chain.offset + (FRAME_HEAD + batch.len()) as u64;
         // A batch longer than a whole segment goes in an empty one, which grows.
-        if self.holds_data() && self.chain.offset + length + CLOSING_BYTES > self.header.reserved {
+        if self.next.is_some() || (self.head.batches > 0 && end + CLOSING_BYTES > self.head.header.reserved) {
             self.roll().await?;
         }
-        let start = self.chain.offset;
-        batch.frame = self.commit(take(&mut batch.frame), Content::Data).await?;
-        self.store.0.logged.fetch_add(self.chain.offset - self.data_end, Relaxed);
-        self.data_end = self.chain.offset;
-        if self.data_end > self.header.reserved {
-            self.store.account(self.file.name, self.data_end);
+        let (start, (frame, content)) = (self.head.chain.offset, batch.frame());
+        self.head.chain = self.commit(frame, content).await?;
+        let (shared, Extent { name, end }) = (&self.store.0, self.head.extent());
+        shared.logged.fetch_add(end - if self.head.batches == 0 { HEADER_BYTES } else { start }, Relaxed);
+        shared.logged_bulk.fetch_add(batch.bulk_bytes() as u64, Relaxed);
+        self.head.batches += 1;
+        if end > self.head.header.reserved {
+            self.store.account(name, end);
         }
         for &(bulk, offset) in &batch.inline {
             let offset = u32::try_from(start + u64::from(offset)).expect("segments and batches are bounded");
-            self.store.0.index.push(bulk, self.file.name, offset);
+            shared.index.push(bulk, name, offset);
         }
         self.store.discard(batch.released.iter().copied());
         batch.clear();
@@ -74,16 +85,18 @@ impl<D: Disk> Log<D> {
     /// Does what is due between batches. Call it a few times a second.
     pub async fn tend(&mut self) -> Result<()> {
         if self.store.0.streams.lock()[self.stream].roll_wanted {
-            if self.holds_data() {
-                self.roll().await?;
-            }
+            let rolled = if self.head.batches > 0 { self.roll().await } else { Ok(()) };
             self.store.0.streams.lock()[self.stream].roll_wanted = false;
+            rolled?;
         }
-        // Recovery cannot tell damage to a log's last frame from a torn write. So when the log has
-        // gone quiet, a frame that holds nothing is made the last.
-        let quiet = std::mem::replace(&mut self.tended_at, self.chain.offset) == self.chain.offset;
-        if quiet && self.holds_data() && self.data_end == self.chain.offset {
-            self.commit(vec![0; FRAME_HEAD], Content::Mark).await?;
+        // Recovery cannot tell damage at the end of a log from a torn write. So the start of the segment, which is
+        // in another block, says how far it is known to be durable. A busy log's next commit syncs that.
+        let Segment { file, header, chain, watermark, is_watermark_synced, .. } = &mut self.head;
+        if *watermark < chain.offset {
+            file.write(HEADER_BYTES, header.watermark(chain.offset)).await?;
+            (*watermark, *is_watermark_synced) = (chain.offset, false);
+        } else if !std::mem::replace(is_watermark_synced, true) {
+            file.sync().await?;
         }
         Ok(())
     }
@@ -92,47 +105,49 @@ impl<D: Disk> Log<D> {
     pub fn finish(self) {
         let mut streams = self.store.0.streams.lock();
         streams[self.stream].is_finished = true;
-        if self.holds_data() {
-            streams[self.stream].closed.push(self.extent());
-        }
-    }
-
-    fn holds_data(&self) -> bool {
-        self.data_end > HEADER_BYTES
-    }
-
-    fn extent(&self) -> Extent {
-        Extent { name: self.file.name, end: self.data_end }
+        streams[self.stream].closed.extend((self.head.batches > 0).then(|| self.head.extent()));
     }
 
     /// Moves to another segment. The old one names it, so that its loss would be noticed.
     async fn roll(&mut self) -> Result<()> {
+        let next = match self.next.take() {
+            Some(next) => next,
+            None => self.open_spare().await?,
+        };
+        let mut frame = [&[0; FRAME_HEAD][..], &next.file.name.0.to_le_bytes()].concat();
+        if let Err(error) = self.commit(&mut frame, Content::Next).await {
+            self.next = Some(next);
+            return Err(error);
+        }
+        let old = std::mem::replace(&mut self.head, next);
+        self.store.0.has_large_batches.store(old.chain.offset / old.batches >= LARGE_BATCH_BYTES, Relaxed);
+        let mut streams = self.store.0.streams.lock();
+        streams[self.stream].closed.push(old.extent());
+        streams[self.stream].head = self.head.file.name;
+        Ok(())
+    }
+
+    async fn open_spare(&self) -> Result<Segment<D>> {
         let spare = self.store.0.spares.lock().pop();
         let header = match spare {
             Some(spare) => spare,
-            None => self.store.new_segment(&self.disk).await?,
+            None => {
+                self.store
+                    .with_reserve(&self.disk, Claim::Data, async || self.store.new_segment(&self.disk).await)
+                    .await?
+            }
         };
         let file = File::open(&self.disk, header.name, true)
             .await
             .inspect_err(|_| self.store.discard([header.name]))?;
-        self.commit([&[0; FRAME_HEAD][..], &header.name.0.to_le_bytes()].concat(), Content::Next).await?;
-        let mut streams = self.store.0.streams.lock();
-        streams[self.stream].closed.push(self.extent());
-        streams[self.stream].head = header.name;
-        (self.file, self.header, self.chain, self.data_end) =
-            (file, header, Chain::new(&header), HEADER_BYTES);
-        Ok(())
+        Ok(Segment::new(file, header))
     }
 
-    async fn commit(&mut self, mut frame: Vec<u8>, content: Content) -> Result<Vec<u8>> {
-        let offset = self.chain.offset;
-        self.chain.seal(&mut frame, content, self.store.0.next_ticket.fetch_add(1, SeqCst));
-        let frame = self.file.write(offset, frame).await.map_err(|error| match error {
-            // Some of the frame may have been written.
-            Error::Io { file, source } => Error::Unsynced { file, source },
-            other => other,
-        })?;
-        self.file.sync().await?;
-        Ok(frame)
+    /// Makes a frame durable, and gives the chain that ends with it.
+    async fn commit(&self, frame: &mut Vec<u8>, content: Content) -> Result<Chain> {
+        let mut chain = self.head.chain;
+        chain.seal(frame, content, self.store.0.next_ticket.fetch_add(1, SeqCst));
+        let write = async || self.head.file.commit(self.head.chain.offset, frame).await;
+        self.store.with_reserve(&self.disk, Claim::Data, write).await.map(|()| chain)
     }
 }

@@ -1,4 +1,4 @@
-//! Moves live bulk data out of segments and wasteful packs, into new packs.
+//! Decides which files of bulk data stay, and moves what is live in the others into new packs.
 
 use std::collections::btree_map::{BTreeMap, Entry};
 
@@ -7,15 +7,12 @@ use quick_cache::unsync::Cache;
 use crate::bulk::Location;
 use crate::disk::Disk;
 use crate::error::Result;
-use crate::file::{Appender, File, Kind, Name};
-use crate::manifest::Pack;
+use crate::file::{Appender, File, HEADER_BYTES, Kind, Name};
+use crate::manifest::BulkFile;
 use crate::{Effort, Store};
 
-/// A pack is closed at this many segments' length, so that rewriting one is a bounded job.
-const SEGMENTS_PER_PACK: u64 = 8;
-const MAX_PACK_BYTES: u64 = 1 << 30;
-/// One compaction rewrites about this many packs' worth of older data.
-const PACKS_PER_RUN: u64 = 2;
+/// One compaction copies about this many segments' worth at the most.
+const SEGMENTS_PER_RUN: u64 = 16;
 const OPEN_FILES: usize = 64;
 /// When a piece is this close after the last one, the next probably is too, so this much is read.
 const WINDOW_BYTES: usize = 16 * 1024;
@@ -41,42 +38,85 @@ impl<D: Disk> Source<D> {
     }
 }
 
+/// Reads pieces from any file, unchecked.
+pub(crate) struct Sources<'a, D: Disk> {
+    disk: &'a D,
+    open: Cache<Name, Source<D>>,
+}
+
+impl<'a, D: Disk> Sources<'a, D> {
+    pub(crate) fn new(disk: &'a D) -> Self {
+        Self { disk, open: Cache::new(OPEN_FILES) }
+    }
+
+    pub(crate) async fn read(&mut self, piece: Location) -> Result<Vec<u8>> {
+        if !self.open.contains_key(&piece.file) {
+            let file = File::open(self.disk, piece.file, false).await?;
+            self.open.insert(piece.file, Source { file, start: 0, window: Vec::new() });
+        }
+        let mut source = self.open.get_mut(&piece.file).expect("it has just been put there");
+        let bytes = source.read(piece).await?.to_vec();
+        source.window = Some(std::mem::take(&mut source.window))
+            .filter(|window| window.len() <= WINDOW_BYTES)
+            .unwrap_or_default();
+        Ok(bytes)
+    }
+}
+
+/// How much a compaction may copy.
+pub(crate) struct Room {
+    /// Out of wasteful files, which gains room and so may use the reserve.
+    pub(crate) to_free: u64,
+    /// Out of files that are merely small.
+    pub(crate) to_merge: u64,
+}
+
+/// The files that are not worth rewriting, or for which there is no `room`, and how much will be copied from the rest.
+/// Those that free the most for what they cost go first. A file that proves to have nothing live always goes.
+pub(crate) fn choose_kept(
+    mut files: Vec<BulkFile>,
+    effort: Effort,
+    segment_bytes: u64,
+    room: Room,
+) -> (Vec<BulkFile>, u64) {
+    files.sort_by_key(|file| (u128::from(file.live) << 32) / u128::from(file.length));
+    let mut copied = 0;
+    files.retain(|file| {
+        let is_wasteful = file.waste() > file.live || (effort == Effort::Purge && file.live < file.bulk);
+        let is_tiny = file.length < segment_bytes / 4;
+        let goes = (is_wasteful || is_tiny)
+            && copied < segment_bytes * SEGMENTS_PER_RUN
+            && copied + HEADER_BYTES + file.live <= if is_wasteful { room.to_free } else { room.to_merge };
+        copied += if goes && file.live > 0 { HEADER_BYTES + file.live } else { 0 };
+        !goes
+    });
+    (files, copied)
+}
+
 pub(crate) struct Packer<'a, D: Disk> {
     store: &'a Store,
-    disk: &'a D,
-    pack_bytes: u64,
-    /// The packs that will remain, with the live bytes found in them so far.
-    kept: BTreeMap<Name, Pack>,
-    /// One for each protocol, since their data lives for different times.
+    /// The files that will remain, with the live bytes found in them so far.
+    kept: BTreeMap<Name, BulkFile>,
+    /// The open packs: one for each protocol, since their data lives for different times.
     open: BTreeMap<u8, Appender<D>>,
-    sources: Cache<Name, Source<D>>,
+    sources: Sources<'a, D>,
     pub(crate) created: Vec<Name>,
 }
 
 impl<'a, D: Disk> Packer<'a, D> {
-    /// Decides which of `packs` are to be rewritten.
-    pub(crate) fn new(store: &'a Store, disk: &'a D, packs: &[Pack], effort: Effort) -> Self {
-        let pack_bytes = (store.0.options.segment_bytes * SEGMENTS_PER_PACK).min(MAX_PACK_BYTES);
-        let mut by_waste = packs.to_vec();
-        by_waste.sort_by_key(|pack| std::cmp::Reverse(pack.dead()));
-        let mut moving = 0;
-        by_waste.retain(|pack| {
-            let wasteful = pack.dead() > if effort == Effort::Purge { 0 } else { pack.live };
-            let tiny = pack.length < pack_bytes / 32;
-            let rewrite = (wasteful || tiny) && moving < pack_bytes * PACKS_PER_RUN;
-            moving += if rewrite { pack.live } else { 0 };
-            !rewrite
-        });
-        let kept = by_waste.into_iter().map(|pack| (pack.name, Pack { live: 0, ..pack })).collect();
+    pub(crate) fn new(store: &'a Store, disk: &'a D) -> Self {
         Self {
             store,
-            disk,
-            pack_bytes,
-            kept,
+            kept: BTreeMap::new(),
             open: BTreeMap::new(),
-            sources: Cache::new(OPEN_FILES),
+            sources: Sources::new(disk),
             created: Vec::new(),
         }
+    }
+
+    /// Has the pieces in these files stay where they are.
+    pub(crate) fn keep(&mut self, files: Vec<BulkFile>) {
+        self.kept.extend(files.into_iter().map(|file| (file.name, BulkFile { live: 0, ..file })));
     }
 
     /// Says where a live piece will be, copying it if its file is going away.
@@ -91,35 +131,37 @@ impl<'a, D: Disk> Packer<'a, D> {
     }
 
     async fn copy(&mut self, protocol: u8, from: Location) -> Result<Location> {
-        if !self.sources.contains_key(&from.file) {
-            let file = File::open(self.disk, from.file, false).await?;
-            self.sources.insert(from.file, Source { file, start: 0, window: Vec::new() });
-        }
-        let mut source = self.sources.get_mut(&from.file).expect("it has just been put there");
-        let piece = source.read(from).await?;
-
+        let piece = self.sources.read(from).await?;
         let pack = match self.open.entry(protocol) {
             Entry::Occupied(open) => open.into_mut(),
             Entry::Vacant(vacant) => {
                 let header = self.store.new_file(Kind::Pack, 0);
                 self.created.push(header.name);
-                let pack = vacant.insert(Appender::create(self.disk, header.name).await?);
+                let pack = vacant.insert(Appender::create(self.sources.disk, header.name).await?);
                 pack.append(&header.encode()).await?;
                 pack
             }
         };
         let to = Location { file: pack.file.name, offset: pack.length() as u32, length: from.length };
-        pack.append(piece).await?;
-        self.kept.entry(to.file).or_insert(Pack { name: to.file, length: 0, live: 0 }).length = pack.length();
-        if pack.length() >= self.pack_bytes {
+        pack.append(&piece).await?;
+        let file = self.kept.entry(to.file).or_insert(BulkFile {
+            name: to.file,
+            length: 0,
+            bulk: 0,
+            live: 0,
+            has_records: false,
+        });
+        (file.length, file.bulk) = (pack.length(), pack.length() - HEADER_BYTES);
+        // The reserve is then enough to rewrite any one of them.
+        if pack.length() >= self.store.0.options.segment_bytes {
             pack.sync().await?;
             self.open.remove(&protocol);
         }
         Ok(to)
     }
 
-    /// Syncs the new packs, and returns every pack that is still needed.
-    pub(crate) async fn finish(&mut self) -> Result<Vec<Pack>> {
+    /// Syncs the new packs, and returns every file that is still needed.
+    pub(crate) async fn finish(&mut self) -> Result<Vec<BulkFile>> {
         for pack in self.open.values_mut() {
             pack.sync().await?;
         }

@@ -21,7 +21,7 @@ use crate::snapshot::Owned;
 pub struct Spot {
     /// The number of the source, which is below 2⁶¹.
     pub source: u64,
-    /// Where the piece starts in it.
+    /// Where the piece starts in the source.
     pub offset: u32,
     /// The length of the data alone.
     pub length: u32,
@@ -48,12 +48,12 @@ impl Bulk {
 
     /// The data of a piece, if that is intact and is this one.
     pub fn check(self, mut piece: Bytes) -> Option<Bytes> {
-        (piece.len() >= SUM_BYTES && piece.split_to(SUM_BYTES) == self.checksum(&piece)[..]).then_some(piece)
+        (piece.len() >= SUM_BYTES && self.is_intact(&piece.split_to(SUM_BYTES), &piece)).then_some(piece)
     }
 }
 
 impl Record<'_> {
-    /// Where its bulk data is.
+    /// Where the record's bulk data is.
     pub fn spot(&self) -> Option<Spot> {
         self.location.map(|Location { file, offset, length }| Spot { source: file.serial(), offset, length })
     }
@@ -66,6 +66,13 @@ impl Record<'_> {
     /// `data` as a piece of this record's, ready to be put at some spot.
     pub fn piece(&self, data: &[u8]) -> Vec<u8> {
         [&Bulk::indexed(self.partition, self.seq, data.len() as u32).checksum(data)[..], data].concat()
+    }
+
+    /// A piece that fails its check, to stand for `size` bytes that cannot be read.
+    pub fn damaged_piece(&self, size: usize) -> Vec<u8> {
+        let mut piece = self.piece(&vec![0; size]);
+        piece[0] ^= 1;
+        piece
     }
 }
 

@@ -10,13 +10,13 @@ use rkyv::ser::allocator::ArenaHandle;
 use crate::bulk::{Bulk, Location, SUM_BYTES};
 use crate::error::{Error, Result};
 use crate::file::{Input, Kind, Name};
-use crate::frame::{FRAME_HEAD, Frame};
+use crate::frame::Frame;
 
 const PUT: u8 = 1;
 const EXPIRES: u8 = 2;
-/// Bulk data follows the value.
+/// Bulk data follows the value, as in format 1 and in a cluster.
 pub(crate) const INLINE: u8 = 4;
-/// Bulk data is in another file.
+/// Bulk data is at a given place.
 const PLACED: u8 = 8;
 /// The fields that every record has.
 const FIXED_BYTES: usize = 19;
@@ -26,11 +26,11 @@ pub(crate) const VALUE_LENGTH_AT: usize = 7;
 /// Says which type a value has. It stands outside the value, because an rkyv type cannot change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Tag {
-    /// Whose value it is.
+    /// The protocol that owns the value.
     pub protocol: u8,
-    /// Which of that protocol's tables it is in. A snapshot holds lower kinds first.
+    /// Which of that protocol's tables the value is in. A snapshot holds lower kinds first.
     pub kind: u8,
-    /// Which layout it has. A value replaces one of any version with the same key.
+    /// Which layout the value has. A value replaces one of any version with the same key.
     pub version: u8,
 }
 
@@ -69,9 +69,9 @@ pub enum Rejected {
 /// One stored change.
 #[derive(Clone, Copy, Debug)]
 pub struct Record<'a> {
-    /// The partition that it belongs to.
+    /// The partition that the record belongs to.
     pub partition: u8,
-    /// Its place among that partition's records, from 1.
+    /// The record's position among that partition's records, from 1.
     pub seq: u64,
     /// The value's type.
     pub tag: Tag,
@@ -100,29 +100,47 @@ impl<'a> Record<'a> {
         self.location.map(|location| Bulk::new(self.partition, self.seq, location))
     }
 
+    /// As much of a record as its identity and its blob say.
+    pub(crate) fn of_blob(identity: &'a [u8], blob: Location) -> Self {
+        let (&[partition, protocol, kind], key) =
+            identity.split_first_chunk().expect("an identity starts with its table");
+        Self {
+            partition,
+            seq: 0,
+            tag: Tag { protocol, kind, version: 0 },
+            key,
+            value: Some(&[]),
+            expires: None,
+            location: Some(blob),
+        }
+    }
+
     /// What decides whether one record replaces another, in the order of a snapshot.
     pub(crate) fn identity(&self) -> Vec<u8> {
         [&self.table(), self.key].concat()
     }
 
-    /// How it sorts against the record that has this [`Record::identity`].
+    /// How this record sorts against the one that has this [`Record::identity`].
     pub(crate) fn compare(&self, identity: &[u8]) -> Ordering {
         let (table, key) = identity.split_first_chunk().expect("an identity starts with its table");
         (&self.table(), self.key).cmp(&(table, key))
     }
 
-    fn table(&self) -> [u8; 3] {
+    pub(crate) fn table(&self) -> [u8; 3] {
         [self.partition, self.tag.protocol, self.tag.kind]
     }
 
-    /// Roughly how many bytes it takes in its file.
+    /// Roughly how many bytes the record takes in its file, without its bulk data.
     pub(crate) fn encoded_size(&self) -> u64 {
-        let inline =
-            self.location.filter(|location| location.file.is(Kind::Segment)).map_or(0, Location::stored);
-        (FIXED_BYTES + self.key.len() + self.value.map_or(0, <[u8]>::len) + inline) as u64
+        (FIXED_BYTES + self.key.len() + self.value.map_or(0, <[u8]>::len)) as u64
     }
 
-    /// Appends it to `out`. Its bulk data stays where it is.
+    /// Where its bulk data is, unless that is a blob.
+    pub(crate) fn piece_location(&self) -> Option<Location> {
+        self.location.filter(|location| !location.file.is(Kind::Blob))
+    }
+
+    /// Appends the record to `out`. Its bulk data stays where it is.
     pub fn encode(&self, out: &mut Vec<u8>) {
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
         let flags = flag(self.value.is_some(), PUT)
@@ -168,24 +186,24 @@ impl<'a> Record<'a> {
     }
 }
 
-/// Whatever takes records as they are read.
-pub(crate) trait Visitor: FnMut(Record<'_>) -> std::result::Result<(), Rejected> {}
-impl<F: FnMut(Record<'_>) -> std::result::Result<(), Rejected>> Visitor for F {}
-
-/// Hands each record of `frame` to `visit`, with its offset in `file`.
-pub(crate) fn each_record(
+/// The records of `frame`, each with its offset in `file`.
+pub(crate) fn records_in<'a>(
     file: Name,
-    frame: &Frame<'_>,
-    mut visit: impl FnMut(Record<'_>, u64) -> Result<()>,
-) -> Result<()> {
-    let end = frame.offset + (FRAME_HEAD + frame.payload.len()) as u64;
-    let mut input = Input(frame.payload);
-    while !input.0.is_empty() {
-        let offset = end - input.0.len() as u64;
-        let record = Record::parse(&mut input, file, end);
-        visit(record.ok_or_else(|| Error::damaged(file, offset, "a record is cut short"))?, offset)?;
-    }
-    Ok(())
+    frame: &Frame<'a>,
+) -> impl Iterator<Item = Result<(Record<'a>, u64)>> + use<'a> {
+    let (mut input, start, end) =
+        (Input(if frame.content.has_records() { frame.payload } else { &[] }), frame.offset, frame.end);
+    std::iter::from_fn(move || {
+        let offset = (!input.0.is_empty()).then(|| end - input.0.len() as u64)?;
+        let Some(mut record) = Record::parse(&mut input, file, end) else {
+            input.0 = &[];
+            return Some(Err(Error::damaged(file, offset, "a record is cut short")));
+        };
+        if let Some(location) = record.location.as_mut().filter(|location| location.file == Name::OWN_FRAME) {
+            (location.file, location.offset) = (file, location.offset.wrapping_add(start as u32));
+        }
+        Some(Ok((record, offset)))
+    })
 }
 
 impl Rejected {

@@ -20,10 +20,6 @@ impl Owned {
         Self(bytes.into())
     }
 
-    pub(crate) fn size(&self) -> usize {
-        self.0.len()
-    }
-
     pub(crate) fn record(&self) -> Record<'_> {
         Record::parse(&mut Input(&self.0), Name::MANIFEST, 0).expect("`new` encoded a record")
     }

@@ -8,11 +8,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::bulk::Index;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::file::{Header, Kind, Name, available, checksum, sync_names};
+use crate::file::{FORMAT, HEADER_BYTES, Header, Kind, Name, available, checksum, sync_names};
+use crate::index::Index;
 use crate::manifest::{Extent, Manifest};
+use crate::reserve::Claim;
 
 /// How a store is run. None of it is part of the format.
 #[derive(Clone)]
@@ -33,7 +34,7 @@ pub struct Options {
 
 /// One log, as compaction sees it.
 pub(crate) struct Stream {
-    /// Its finished segments that are not in the snapshot yet.
+    /// The log's finished segments that are not in the snapshot yet.
     pub(crate) closed: Vec<Extent>,
     /// The segment being written.
     pub(crate) head: Name,
@@ -46,14 +47,20 @@ pub(crate) struct Shared {
     pub(crate) options: Options,
     next_serial: AtomicU64,
     pub(crate) next_ticket: AtomicU64,
-    /// Changed only by compaction, once the new one is on disk.
+    /// The current manifest. Only compaction changes it, once the new one is on disk.
     pub(crate) manifest: Mutex<Manifest>,
     pub(crate) streams: Mutex<Vec<Stream>>,
     /// Segments that are ready for a log to move to.
     pub(crate) spares: Mutex<Vec<Header>>,
     pub(crate) index: Index,
-    /// Bytes of records that are not in the snapshot.
+    /// Bytes of the log that the snapshot has not absorbed, and how many of those are bulk data.
     pub(crate) logged: AtomicU64,
+    pub(crate) logged_bulk: AtomicU64,
+    /// The last segment to be closed had long batches.
+    pub(crate) has_large_batches: AtomicBool,
+    /// The length of the reserve.
+    pub(crate) reserve: AtomicU64,
+    pub(crate) disk_free: AtomicU64,
     /// The length of each file that is in use.
     pub(crate) files: Mutex<HashMap<Name, u64>>,
     /// Files to remove, with their lengths.
@@ -62,6 +69,8 @@ pub(crate) struct Shared {
     pub(crate) removals: AtomicU64,
     used: AtomicU64,
     disk_is_low: AtomicBool,
+    /// The size at which the disk would be low, when it was last measured.
+    disk_capacity: AtomicU64,
     /// Compaction has met damage, which would stop the next start too.
     pub(crate) is_damaged: AtomicBool,
     pub(crate) closing: AtomicBool,
@@ -73,21 +82,26 @@ pub(crate) struct Shared {
 pub struct Store(pub(crate) Arc<Shared>);
 
 impl Store {
-    pub(crate) fn new(options: Options, manifest: Manifest, index: Index, next_serial: u64) -> Self {
+    pub(crate) fn new(options: Options, next_serial: u64, reserve: u64) -> Self {
         Self(Arc::new(Shared {
             options,
             next_serial: next_serial.into(),
             next_ticket: 1.into(),
-            manifest: manifest.into(),
+            manifest: Manifest::empty().into(),
             streams: Mutex::default(),
             spares: Mutex::default(),
-            index,
+            index: Index::new(),
             logged: 0.into(),
+            logged_bulk: 0.into(),
+            has_large_batches: false.into(),
+            reserve: reserve.into(),
+            disk_free: u64::MAX.into(),
             files: Mutex::default(),
             discarded: Mutex::default(),
             removals: 0.into(),
             used: 0.into(),
             disk_is_low: false.into(),
+            disk_capacity: u64::MAX.into(),
             is_damaged: false.into(),
             closing: false.into(),
             abandon_compaction: false.into(),
@@ -99,6 +113,11 @@ impl Store {
         self.0.used.load(Relaxed)
     }
 
+    /// About the size at which the store becomes full, by its quota or by its disk.
+    pub fn capacity(&self) -> u64 {
+        self.0.disk_capacity.load(Relaxed).min(self.0.options.quota_bytes.unwrap_or(u64::MAX))
+    }
+
     /// Whether changes that add data should be refused, for lack of room or because of damage.
     /// There is still room to log deletions.
     pub fn is_full(&self) -> bool {
@@ -107,11 +126,31 @@ impl Store {
             || self.0.options.quota_bytes.is_some_and(|quota| self.size() > quota)
     }
 
+    pub(crate) fn logged_records(&self) -> u64 {
+        self.0.logged.load(Relaxed).saturating_sub(self.0.logged_bulk.load(Relaxed))
+    }
+
+    /// The most that the next snapshot and its manifest can take.
+    pub(crate) fn compaction_needs(&self) -> u64 {
+        let manifest = self.0.manifest.lock();
+        let lists = size_of_val(&manifest.sequences[..]) + size_of_val(&manifest.bulk_files[..]);
+        manifest.snapshot_bytes() + self.logged_records() + lists as u64 + 4 * HEADER_BYTES
+    }
+
+    /// With less than this free, the disk is low.
+    pub(crate) fn kept_free(&self) -> u64 {
+        self.0
+            .options
+            .min_free_bytes
+            .saturating_add(self.0.manifest.lock().snapshot_bytes() + self.logged_records())
+    }
+
     /// Looks at the disk's free space again, for [`Store::is_full`].
     pub async fn measure(&self, disk: &impl Disk) -> Result<()> {
-        let compaction_needs = self.0.manifest.lock().snapshot_bytes() + self.0.logged.load(Relaxed);
-        let low = available(disk).await? < self.0.options.min_free_bytes.saturating_add(compaction_needs);
-        self.0.disk_is_low.store(low, Relaxed);
+        let (free, kept_free) = (available(disk).await?, self.kept_free());
+        self.0.disk_free.store(free, Relaxed);
+        self.0.disk_is_low.store(free < kept_free, Relaxed);
+        self.0.disk_capacity.store(self.size().saturating_add(free).saturating_sub(kept_free), Relaxed);
         Ok(())
     }
 
@@ -153,7 +192,7 @@ impl Store {
 
     /// Installs a manifest that has no open log, and cuts its segments down to what they hold.
     pub(crate) async fn settle(&self, disk: &impl Disk, manifest: Manifest) -> Result<()> {
-        manifest.write(disk, self.salt()).await?;
+        self.with_reserve(disk, Claim::Restart, async || manifest.write(disk, self.salt()).await).await?;
         for &Extent { name, end } in &manifest.closed {
             disk.truncate(&name.to_string(), end).await.map_err(|error| Error::io(name, error))?;
             self.account(name, end);
@@ -166,7 +205,7 @@ impl Store {
     pub(crate) fn new_file(&self, kind: Kind, reserved: u64) -> Header {
         let serial = self.0.next_serial.fetch_add(1, Relaxed);
         let salt = checksum(&[&self.0.options.entropy, &serial.to_le_bytes()]);
-        Header { name: Name::new(kind, serial), reserved, salt }
+        Header { format: FORMAT, name: Name::new(kind, serial), reserved, salt }
     }
 
     pub(crate) fn salt(&self) -> [u8; 16] {

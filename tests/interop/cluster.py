@@ -17,7 +17,11 @@ import time
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 CREDENTIALS = ["cluster.user=switchboard", "cluster.password=change-this-password"]
 ADMIN = "the-admin-token"
-PORTS = itertools.count(20000 + secrets.randbelow(10000))
+# Most tests are not about time, and must pass on a busy machine.
+PATIENT = ["cluster.lease_secs=20", "cluster.timeout_secs=25"]
+# Each of pytest's workers has a range of its own.
+WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+PORTS = itertools.count(12000 + 5000 * WORKER + secrets.randbelow(3000))
 
 
 def eventually(has_happened, seconds=90):
@@ -38,12 +42,12 @@ def free_ports(count):
     return ports
 
 
-def request(port, path, body=None, headers=None, timeout=30):
+def request(port, path, body=None, headers=None, timeout=30, method=None):
     """The status and the body. The status is 0 if nothing listens, and None if there was no reply."""
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=timeout)
     try:
         data = None if body is None else json.dumps(body)
-        connection.request("GET" if body is None else "POST", path, data, headers or {})
+        connection.request(method or ("GET" if body is None else "POST"), path, data, headers or {})
         reply = connection.getresponse()
         text = reply.read().decode()
     except ConnectionRefusedError:
@@ -59,8 +63,37 @@ def bearer(token):
     return {"Authorization": f"Bearer {token}"}
 
 
+USER, OPERATOR = ("switchboard", "change-this-password"), ("operator", "change-this-as-well")
+
+
+def ask(port, subject, text="", login=USER, timeout=60):
+    """Publishes to NATS, and gives the reply."""
+    hello = json.dumps({"user": login[0], "pass": login[1], "verbose": False})
+    with socket.create_connection(("127.0.0.1", port), timeout) as server:
+        server.sendall(
+            f"CONNECT {hello}\r\nSUB reply 1\r\nPUB {subject} reply {len(text)}\r\n{text}\r\n".encode()
+        )
+        lines = server.makefile()
+        next(line for line in lines if line.startswith("MSG"))
+        return json.loads(next(lines))
+
+
+@contextlib.contextmanager
+def lone_nats(home, config="", program="nats-server"):
+    """One server with its store in `home`, which gives the settings that reach it."""
+    port, monitor = free_ports(2)
+    usual = f'listen: 127.0.0.1:{port}\nhttp: 127.0.0.1:{monitor}\njetstream {{ store_dir: "{home}" }}\n'
+    (home / "lone.conf").write_text(usual + config)
+    with subprocess.Popen([program, "-c", "lone.conf", "-l", "lone.log"], cwd=home) as process:
+        try:
+            eventually(lambda: request(monitor, "/healthz")[0] == 200)
+            yield [f"cluster.nats_url=nats://127.0.0.1:{port}", "cluster.replicas=1"]
+        finally:
+            process.terminate()
+
+
 class Nats:
-    def __init__(self, home):
+    def __init__(self, home, max_file_store="20GB"):
         ports = free_ports(9)
         self.home, self.ports, self.monitors = home, ports[:3], ports[6:]
         self.processes = [None] * 3
@@ -68,6 +101,7 @@ class Nats:
             config = (ROOT / "deploy/nats.conf").read_text()
             changes = {
                 "nats-1": f"nats-{number + 1}",
+                "20GB": max_file_store,
                 "/var/lib/nats": f'"{home}/store-{number}"',
                 "listen: 10.0.0.1:4222": f"listen: 127.0.0.1:{ports[number]}",
                 "listen: 10.0.0.1:6222": f"listen: 127.0.0.1:{ports[3 + number]}",
@@ -97,14 +131,12 @@ class Nats:
 
     def publish(self, subject, text):
         """Returns once it has been answered, as JetStream does when it has stored it."""
-        hello = json.dumps({"user": "switchboard", "pass": "change-this-password", "verbose": False})
-        with socket.create_connection(("127.0.0.1", self.ports[0]), 60) as server:
-            server.sendall(
-                f"CONNECT {hello}\r\nSUB reply 1\r\nPUB {subject} reply {len(text)}\r\n{text}\r\n".encode()
-            )
-            lines = server.makefile()
-            next(line for line in lines if line.startswith("MSG"))
-            assert "error" not in next(lines)
+        reply = ask(self.ports[0], subject, text)
+        assert "error" not in reply, reply
+        return reply
+
+    def api(self, subject, **body):
+        return self.publish(f"$JS.API.{subject}", json.dumps(body) if body else "")
 
     def stream(self, name):
         """What the server that leads it says of a stream, and that server's number."""
@@ -156,12 +188,12 @@ class Node:
     def __init__(self, home, settings):
         home.mkdir(exist_ok=True)
         (self.port,) = free_ports(1)
-        self.home, self.process = home, None
+        self.home, self.process, self.program = home, None, os.environ["SWITCHBOARD"]
         usual = ["cores=2", f"listen=127.0.0.1:{self.port}", f"admin.token={ADMIN}", "gateway.auth=open"]
         self.settings = [*usual, "rate_limits.enabled=false", *settings]
 
     def command(self, *arguments):
-        return [os.environ["SWITCHBOARD"], *arguments, *(f"--set={setting}" for setting in self.settings)]
+        return [self.program, *arguments, *(f"--set={setting}" for setting in self.settings)]
 
     def run(self, *arguments):
         """For a command that ends by itself."""
@@ -194,12 +226,15 @@ class Node:
         return (self.home / "log").read_text()
 
     def call(self, path, body=None, token=None):
-        status, reply = request(self.port, path, body, bearer(token) if token else {})
+        status, reply = request(self.port, path, body, bearer(token) if token else {}, timeout=180)
         assert status in (200, 201, 204), (path, status, reply)
         return reply
 
     def is_ready(self):
         return request(self.port, "/readyz", timeout=1)[0] == 200
+
+    def reaches_every_partition(self):
+        return request(self.port, "/v1/admin/stats", headers=bearer(ADMIN))[0] == 200
 
     def metric(self, name):
         lines = (request(self.port, "/metrics", headers=bearer(ADMIN), timeout=1)[1] or "").splitlines()
@@ -216,16 +251,21 @@ def settle(nodes):
         return None not in shares and sum(shares) == 256 and max(shares) - min(shares) <= 1
 
     eventually(is_settled)
+    # This asks every partition, so its reply shows that the node has heard of the last move.
+    eventually(lambda: all(node.reaches_every_partition() for node in nodes))
 
 
 class Cluster:
     def __init__(self, home, nats):
         self.home, self.nats, self.nodes, self.name = home, nats, [], f"test-{secrets.token_hex(4)}"
         self.settings = [f"cluster.nats_url={nats.url}", f"cluster.name={self.name}", *CREDENTIALS]
+        self.timing = PATIENT
 
     def add(self, *settings):
         """A node that has not been started."""
-        self.nodes.append(Node(self.home / f"node-{len(self.nodes)}", [*self.settings, *settings]))
+        self.nodes.append(
+            Node(self.home / f"node-{len(self.nodes)}", [*self.settings, *self.timing, *settings])
+        )
         return self.nodes[-1]
 
     def start(self, *settings):

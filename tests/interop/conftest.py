@@ -9,15 +9,15 @@ import urllib.request
 
 import pytest
 
-from cluster import Cluster, Nats
+from cluster import Cluster, Nats, eventually
 
 
 class Server:
-    def __init__(self, home, settings):
+    def __init__(self, home, settings, env):
         self.home = home
-        flags = ["--cores=2", "--listen=127.0.0.1:0", *(f"--set={setting}" for setting in settings)]
+        flags = [f"--set={setting}" for setting in ("cores=2", "listen=127.0.0.1:0", *settings)]
         self.process = subprocess.Popen(
-            [os.environ["SWITCHBOARD"], "serve", *flags], cwd=home, env={}, stdout=subprocess.PIPE, text=True
+            [os.environ["SWITCHBOARD"], "serve", *flags], cwd=home, env=env, stdout=subprocess.PIPE, text=True
         )
         self.banner = list(iter(lambda: self.process.stdout.readline().strip(), ""))
         self.url = self.banner[0].split()[-1]
@@ -33,8 +33,8 @@ class Server:
 def start(tmp_path):
     servers = []
 
-    def start(*settings):
-        servers.append(Server(tmp_path, settings))
+    def start(*settings, **env):
+        servers.append(Server(tmp_path, settings, env))
         return servers[-1]
 
     yield start
@@ -44,12 +44,35 @@ def start(tmp_path):
 
 
 @pytest.fixture
+def logged(capfd):
+    """Waits for a server to log some text."""
+    # `capfd.readouterr` rewinds and empties the file, which loses a line that is written meanwhile.
+    return lambda text: eventually(lambda: text.encode() in os.pread(2, 1 << 24, 0))
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts another program, which ends with the test."""
+    programs = []
+
+    def spawn(*command, **options):
+        programs.append(subprocess.Popen(command, cwd=tmp_path, **options))
+        return programs[-1]
+
+    yield spawn
+    for program in programs:
+        program.kill()
+        program.wait()
+
+
+@pytest.fixture
 def certify(tmp_path):
     """Writes a new self-signed certificate over the last one, and gives a context that trusts only it."""
 
     def certify(*algorithm):
         algorithm = algorithm or ("ec", "-pkeyopt", "ec_paramgen_curve:P-256")
         command = "openssl req -x509 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -keyout privkey.pem -out fullchain.pem"
+        command += " -addext basicConstraints=CA:FALSE"
         subprocess.run(
             [*command.split(), "-newkey", *algorithm], cwd=tmp_path, check=True, capture_output=True
         )
@@ -59,8 +82,8 @@ def certify(tmp_path):
 
 
 @pytest.fixture
-def nats(tmp_path):
-    servers = Nats(tmp_path)
+def nats(tmp_path, request):
+    servers = Nats(tmp_path, *getattr(request, "param", []))
     try:
         servers.start()
         servers.wait()

@@ -175,6 +175,31 @@ test("an event that is finished while the connection is down is acknowledged aft
   await until(async () => (await (await start()).json()).cursors[0]?.next_seq === 4);
 });
 
+test("after a restore the client reports the new epoch, and skips no message that takes an old seq", async (t) => {
+  const server = await startServer(t);
+  const [{ Gateway }, heard, epochs, errors] = [await server.load("gateway.js"), [], [], []];
+  const options = { server: server.url, WebSocket, authToken: "alice", deviceId: "d", onEpoch: (epoch) => epochs.push(epoch), onError: (error) => errors.push(error.code) };
+  const gateway = new Gateway(options);
+  t.after(() => gateway.close());
+  await gateway.request("/v1/rooms/create", { conv_id: "c" });
+  for (const env of "abc") await gateway.send("c", env);
+  server.tool("data", "backup", "--to", "copy");
+  gateway.subscribe("c", ({ env }) => heard.push(env));
+  for (const env of "defgh") await gateway.send("c", env);
+  await until(() => heard.length === 8);
+  await server.restore("copy");
+  for (const env of "xy") await gateway.send("c", env);
+  await until(() => heard.includes("y"));
+  assert.deepEqual([heard.join(""), epochs, errors], ["abcdefghabcxy", [(await gateway.session()).epoch], []]);
+
+  // A page that was closed meanwhile, and knows only where it had got to.
+  const [reloaded, later] = [new Gateway({ ...options, deviceId: "e" }), []];
+  t.after(() => reloaded.close());
+  reloaded.subscribe("c", ({ env }) => later.push(env), { fromSeq: 9 });
+  await until(() => later.includes("y"));
+  assert.deepEqual([later.join(""), errors], ["abcxy", ["replay_window_exceeded"]]);
+});
+
 test("Chromium's WebSocket and EventSource get each event once across kills of the server", async (t) => {
   const [server, open] = await Promise.all([startServer(t), startBrowser(t)]);
   const page = await open(`${server.url}/demo`);
@@ -198,4 +223,106 @@ test("Chromium's WebSocket and EventSource get each event once across kills of t
     await page.waitForFunction((count) => Object.values(window.heard).every((list) => list.length >= count), expected.length);
   }
   assert.deepEqual(await page.evaluate(() => window.heard), { socket: expected, stream: expected });
+});
+
+/** Starts a server, and gives a function that connects a user. */
+async function clients(t, ...settings) {
+  const server = await startServer(t, ...settings);
+  const { Gateway } = await server.load("gateway.js");
+  const connect = (authToken, options) => {
+    const gateway = new Gateway({ server: server.url, WebSocket, authToken, deviceId: "d", ...options });
+    t.after(() => gateway.close());
+    return gateway;
+  };
+  return { server, connect };
+}
+
+test("a session is renewed ahead of time, and its socket is never cut", async (t) => {
+  const [{ connect }, states] = [await clients(t, "gateway.session_ttl_secs=8"), []];
+  const gateway = connect("alice", { onState: (state) => states.push(state) });
+  const first = await gateway.session();
+  await until(async () => (await gateway.session()).expires_at > first.expires_at + 8000);
+  assert.deepEqual([states, (await gateway.session()).session_token], [["ready"], first.session_token]);
+});
+
+test("a renewal whose reply is lost is made up for, and does not sign the client out", async (t) => {
+  const [{ connect }, realFetch] = [await clients(t, "gateway.session_ttl_secs=12"), fetch];
+  let isLost = false;
+  t.mock.method(globalThis, "fetch", async (url, options) => {
+    const reply = await realFetch(url, options);
+    if (isLost || !String(url).endsWith("/resume")) return reply;
+    isLost = true;
+    throw new TypeError("the reply is lost");
+  });
+  const gateway = connect("alice", { onSignedOut: () => {} });
+  const first = await gateway.session();
+  await until(async () => (await gateway.session()).session_token !== first.session_token);
+});
+
+test("a subscription with no start reports what has been deleted, and goes on with what is kept", async (t) => {
+  const [{ connect }, heard] = [await clients(t), []];
+  const alice = connect("alice", { onError: (error) => heard.push(error.code) });
+  await alice.create("c");
+  // The second one would start where the first ended.
+  for (const text of ["new", "newer"]) {
+    await alice.send("c", `before ${text}`);
+    await alice.delete("c");
+    await alice.create("c");
+    await alice.send("c", text);
+    const stop = alice.subscribe("c", (event) => void heard.push(event.env));
+    await until(() => heard.includes(text));
+    stop();
+  }
+  assert.deepEqual(heard, ["replay_window_exceeded", "new", "replay_window_exceeded", "newer"]);
+});
+
+test("a client hears of each membership once, even of a change that it was not connected for", async (t) => {
+  const [{ connect }, heard, sockets] = [await clients(t), [], []];
+  const alice = connect("alice");
+  await alice.create("old", ["bob"]);
+  let isCutOff = false;
+  class Tapped extends WebSocket {
+    constructor(url) {
+      super(isCutOff ? url.replace("/v1/ws", "/nothing") : url);
+      sockets.push(this);
+    }
+  }
+  connect("bob", { WebSocket: Tapped, onMembership: (...change) => heard.push(change.join(" ")) });
+  await until(() => heard.length === 1);
+  await alice.promote("old", ["bob"]);
+  await until(() => heard.length === 2);
+  isCutOff = true;
+  sockets[0].terminate();
+  await alice.delete("old");
+  await alice.createDirect("bob", "new");
+  isCutOff = false;
+  await until(() => heard.length === 4);
+  assert.deepEqual(heard, ["old member", "old admin", "old ", "new member"]);
+});
+
+test("the client's methods reach their routes, and bytes come back as bytes", async (t) => {
+  const { connect } = await clients(t);
+  let isSignedOut = false;
+  const [alice, bob] = [connect("alice", { clientLabel: "node" }), connect("bob")];
+  const bytes = Uint8Array.from({ length: 200_000 }, (_, index) => index);
+  await alice.create("c&d", ["bob", "carol"]);
+  await bob.send("c&d", bytes);
+  const event = await new Promise((resolve) => alice.subscribe("c&d", resolve));
+  assert.deepEqual([event.bytes, event.sender_user_id], [bytes, "bob"]);
+  await Promise.all([alice.mute("c&d", ["bob"]), alice.ban("c&d", ["carol"])]);
+  assert.deepEqual([...(await alice.mutes("c&d")), ...(await alice.bans("c&d"))].map((one) => one.user_id), ["bob", "carol"]);
+  const stored = [alice.setTitle("c&d", " a  b"), bob.setLabel("c&d", "l"), bob.setPinned("c&d", true), bob.setMuted("c&d", true), bob.setArchived("c&d", true)];
+  assert.deepEqual(await Promise.all(stored), ["a b", "l", true, true, true]);
+  assert.deepEqual([await bob.markAllRead(), await bob.markAllRead({ includeArchived: true })], [[], ["c&d"]]);
+  await assert.rejects(bob.create("c&d"), { reason: "exists" });
+  await bob.leave("c&d");
+  assert.deepEqual(await alice.members("c&d"), [{ user_id: "alice", role: "owner" }]);
+
+  await connect("alice", { deviceId: "e", onSignedOut: () => (isSignedOut = true) }).session();
+  assert.deepEqual((await alice.sessions()).map((one) => one.client_label), ["node", "unknown"]);
+  assert.equal((await alice.revoke({ deviceId: "e" })).length, 1);
+  await until(() => isSignedOut);
+  assert.equal(await alice.logoutOthers(), 0);
+  await alice.logout();
+  assert.equal((await connect("alice").sessions()).length, 1);
 });

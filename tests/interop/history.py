@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from cluster import ADMIN, bearer, eventually, request
+from cluster import bearer, eventually, request
 
 # Enough that each of three nodes all but certainly has some.
 CONVERSATIONS = [f"c{number}" for number in range(24)]
@@ -26,8 +26,37 @@ def frame(kind, body):
     return {"v": 1, "t": kind, "body": body}
 
 
+def set_up(node, path, body, headers=None):
+    """A stall of the machine can outlast a short lease, and so give 503. `body` makes each attempt's."""
+    attempts = []
+
+    def is_decided():
+        attempts.append(request(node.port, path, body(), headers, timeout=180))
+        return attempts[-1][0] != 503
+
+    eventually(is_decided)
+    status, reply = attempts[-1]
+    assert status == 200 or (len(attempts) > 1 and reply.get("reason") == "exists"), (path, attempts)
+    return reply
+
+
 def session(node, user):
-    return node.call("/v1/session/start", {"auth_token": user, "device_id": "d"})["session_token"]
+    return set_up(node, "/v1/session/start", lambda: {"auth_token": user, "device_id": "d"})["session_token"]
+
+
+def say(node, token, msg_id, env, conv_id="c"):
+    return node.call(
+        "/v1/inbox", frame("conv.send", {"conv_id": conv_id, "msg_id": msg_id, "env": env}), token
+    )
+
+
+def replay(node, count, conv_id="c", from_seq=1):
+    """The envelopes of a conversation of the user `a`. An error stands for itself."""
+    with connect(f"ws://127.0.0.1:{node.port}/v1/ws", proxy=None, max_size=None) as socket:
+        socket.send(json.dumps(frame("session.start", {"auth_token": "a", "device_id": "reader"})))
+        socket.recv()
+        socket.send(json.dumps(frame("conv.subscribe", {"conv_id": conv_id, "from_seq": from_seq})))
+        return [body.get("env", body) for body in (json.loads(socket.recv(60))["body"] for _ in range(count))]
 
 
 class Agent:
@@ -36,8 +65,8 @@ class Agent:
     def __init__(self, node):
         self.key = Ed25519PrivateKey.generate()
         self.headers = {"X-Agent-Pubkey": self.key.public_key().public_bytes_raw().hex()}
-        room = self.signed({"topic": "t", "invite_pubkeys": [], "max_turns": 1000, "ttl_hours": 1}, {})
-        self.room = request(node.port, "/v1/rooms", room, self.headers)[1]["room_id"]
+        room = {"topic": "t", "invite_pubkeys": [], "max_turns": 1000, "ttl_hours": 1}
+        self.room = set_up(node, "/v1/rooms", lambda: self.signed(room, {}), self.headers)["room_id"]
         self.path, self.turn = f"/v1/rooms/{self.room}/messages", 1
 
     def signed(self, fields, implied):
@@ -111,13 +140,14 @@ class History:
         self.users = {user: session(first, user) for user in USERS}
         self.agents = [Agent(first) for _ in range(AGENTS)]
         for conversation in CONVERSATIONS:
-            first.call("/v1/rooms/create", {"conv_id": conversation}, self.owner)
+            set_up(first, "/v1/rooms/create", lambda name=conversation: {"conv_id": name}, bearer(self.owner))
         self.subscribers = {node: Subscriber(node) for node in nodes}
         # What was acknowledged.
         self.sends, self.cursors, self.turns, self.published, self.taken = [], [], [], [], []
         self.latest = collections.Counter()
         self.failures, self.faults = [], []
         self.is_over = threading.Event()
+        self.absent, self.steps_under_way = None, set()
         steps = [self.send, self.post, self.trade, self.look, self.acknowledge]
         # A client for each node, so that one that hangs holds up no other.
         self.threads = [
@@ -131,9 +161,21 @@ class History:
     def repeat(self, step, node):
         try:
             while not self.is_over.wait(PAUSE):
-                step(node)
+                self.steps_under_way.add((step, node))
+                if node is not self.absent:
+                    step(node)
+                self.steps_under_way.remove((step, node))
         except Exception as fault:  # noqa: BLE001 - `check` reports it
             self.faults.append(fault)
+
+    @contextlib.contextmanager
+    def taking_out(self, node):
+        """Sends a node no request meanwhile, as a load balancer does once `/readyz` says 503."""
+        self.absent = node
+        eventually(lambda: all(other is not node for _, other in self.steps_under_way.copy()))
+        yield
+        self.absent = None
+        self.subscribers[node] = Subscriber(node)
 
     def attempt(self, node, path, body, headers, refusals=()):
         """The reply, or None if the request may or may not have taken effect."""
@@ -212,8 +254,8 @@ class History:
         """Until each of `nodes` reaches every partition, and takes a write."""
 
         def serves(node):
-            reads = request(node.port, "/v1/admin/stats", headers=bearer(ADMIN))[0] == 200
-            return reads and self.say(node, random.choice(CONVERSATIONS), f"m{next(self.serial)}")
+            name, msg_id = random.choice(CONVERSATIONS), f"m{next(self.serial)}"
+            return node.reaches_every_partition() and self.say(node, name, msg_id)
 
         eventually(lambda: all(map(serves, nodes)))
         return time.monotonic() - since

@@ -1,40 +1,18 @@
 """A cluster at peace: the black-box tests, moves, compaction, keys and an import."""
 
 import concurrent.futures
-import json
 import os
 import shutil
 import subprocess
 
-import pytest
-from websockets.sync.client import connect
-
 from cluster import ADMIN, CREDENTIALS, ROOT, Node, bearer, eventually, request
-from history import frame, session
-
-
-@pytest.fixture
-def cluster(cluster):
-    """Nothing here is about time, so a stalled disk should fail nothing."""
-    cluster.settings += ["cluster.lease_secs=12", "cluster.timeout_secs=25"]
-    return cluster
-
-
-def say(node, token, msg_id, env):
-    return node.call("/v1/inbox", frame("conv.send", {"conv_id": "c", "msg_id": msg_id, "env": env}), token)
-
-
-def replay(node, count):
-    with connect(f"ws://127.0.0.1:{node.port}/v1/ws", proxy=None, max_size=None) as socket:
-        socket.send(json.dumps(frame("session.start", {"auth_token": "a", "device_id": "reader"})))
-        socket.recv()
-        socket.send(json.dumps(frame("conv.subscribe", {"conv_id": "c", "from_seq": 1})))
-        return [json.loads(socket.recv(60))["body"].get("env") for _ in range(count)]
+from history import frame, replay, say, session
 
 
 def test_every_protocols_black_box_tests_pass_through_random_nodes(nats):
     settings = " ".join([f"cluster.nats_url={nats.url}", *CREDENTIALS])
-    protocols = ["signaling::", "leases::", "gateway::", "parley::", "mailbox::", "spelling::"]
+    protocols = ["signaling::", "leases::", "gateway::", "parley::", "mailbox::", "spelling::", "turn::"]
+    protocols += ["peerjs::", "y_webrtc::"]
     # Those damage a file in the data directory.
     command = [
         "cargo",
@@ -84,7 +62,7 @@ def test_the_log_is_trimmed_behind_snapshots_and_packs_that_a_new_owner_reads(cl
 
 
 def test_expired_data_leaves_nats_and_a_quota_holds_until_it_has(cluster):
-    limits = ["storage.quota_bytes=2000000", "storage.purge_interval_secs=1", "gateway.retention_secs=25"]
+    limits = ["storage.quota_bytes=800000", "storage.purge_interval_secs=1", "gateway.retention_secs=25"]
     node = cluster.start(*limits)[0]
     token = session(node, "a")
     node.call("/v1/rooms/create", {"conv_id": "c"}, token)
@@ -94,11 +72,11 @@ def test_expired_data_leaves_nats_and_a_quota_holds_until_it_has(cluster):
         return request(node.port, "/v1/inbox", body, bearer(token))
 
     cluster.nats.publish(f"$O.{cluster.name}.C.unfinished", "all that a dying node uploaded")
-    assert [send(str(number), "e" * 900_000)[0] for number in range(2)] == [200, 200]
-    send("2", "e" * 900_000)
+    # The store is measured only now and then, so one message takes it from nearly empty to full.
+    assert send("0", "e" * 900_000)[0] == 200
     assert eventually(lambda: send("0", "e")[1].get("message")) == "The server has no room for more data"
     eventually(lambda: cluster.nats.stream(f"OBJ_{cluster.name}")[0]["messages"] == 0)
-    eventually(lambda: send("3", "e")[0] == 200)
+    eventually(lambda: send("1", "e")[0] == 200)
 
 
 def test_a_rotation_on_one_node_reaches_all_and_no_token_is_refused_meanwhile(cluster):
@@ -160,11 +138,6 @@ def test_one_command_moves_a_servers_data_in(cluster):
 def test_a_node_that_does_not_belong_is_kept_out(cluster):
     node = cluster.start()[0]
     node.stop()
-    node.settings.append("mailbox.enabled=false")
-    node.start()
-    eventually(lambda: "All must run the same" in node.log())
-    node.stop()
-    assert "could not hand" not in node.log()
     node.settings.append("cluster.name=another")
     assert "has keys and the cluster has none" in node.run("serve").stderr
     refused = cluster.add("cluster.password=wrong-secret").run("serve")
@@ -173,16 +146,9 @@ def test_a_node_that_does_not_belong_is_kept_out(cluster):
     assert "wrong-secret" not in refused.stderr
 
 
-def test_a_cluster_that_has_lost_its_keys_or_a_log_is_not_taken_for_a_new_one(cluster):
+def test_a_cluster_that_has_lost_its_keys_is_not_taken_for_a_new_one(cluster):
     nodes = cluster.start()
     for node in nodes:
         node.kill()
-    cluster.nats.publish(
-        f"$JS.API.STREAM.PURGE.{cluster.name}", json.dumps({"filter": f"{cluster.name}.log.7"})
-    )
-    nodes[0].start()
-    eventually(lambda: "its log is missing" in nodes[0].log())
-    assert not nodes[0].is_ready()
-    nodes[0].kill()
     cluster.nats.publish(f"$JS.API.STREAM.DELETE.KV_{cluster.name}", "")
     assert "has logs and no keys" in cluster.add().run("serve").stderr

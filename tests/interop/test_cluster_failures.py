@@ -12,6 +12,13 @@ from cluster import Wire, eventually, request, settle
 from history import History
 
 
+@pytest.fixture
+def cluster(cluster):
+    """These have the default lease and time-out, so they are run when nothing else keeps the machine busy."""
+    cluster.timing = []
+    return cluster
+
+
 def report(what, seconds):
     print(f"\n{what}: service returned in {seconds:.1f} s")
 
@@ -27,6 +34,12 @@ def test_a_node_is_killed(cluster):
     settle(cluster.nodes)
     history.go_on()
     history.check(others)
+
+
+def test_a_killed_nodes_partitions_are_taken_before_its_lease_has_ended(cluster):
+    *others, victim = cluster.start("cluster.lease_secs=30")
+    victim.kill()
+    eventually(lambda: sum(node.metric("cluster_partitions") or 0 for node in others) == 256, seconds=26)
 
 
 def test_an_owner_is_paused_past_its_lease(cluster):

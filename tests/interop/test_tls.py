@@ -1,4 +1,4 @@
-"""HTTP, long polls, SSE and WebSocket over TLS: the server's own, and that of the nginx example."""
+"""HTTP, long polls, SSE and WebSocket over the server's own TLS."""
 
 import base64
 import http.client
@@ -9,12 +9,10 @@ import socket
 import ssl
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 from websockets.sync.client import connect
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
 TLS = ("tls.cert=fullchain.pem", "tls.key=privkey.pem", "gateway.auth=open")
 
 
@@ -102,19 +100,14 @@ def test_a_reload_changes_the_certificate_and_drops_no_connection(start, certify
     converse(Client(port_of(server), old), reload)
 
 
-def test_a_bad_reload_keeps_the_old_certificate(start, certify, capfd):
+def test_a_bad_reload_keeps_the_old_certificate(start, certify, logged):
     context = certify()
-    server, log = start(*TLS), []
+    server = start(*TLS)
     chain = (server.home / "fullchain.pem").read_bytes()
     certify()
     (server.home / "fullchain.pem").write_bytes(chain)
     server.process.send_signal(signal.SIGHUP)
-
-    def has_complained():
-        log.append(capfd.readouterr().err)
-        assert "keeping the old certificate" in "".join(log)
-
-    eventually(has_complained)
+    logged("keeping the old certificate")
     assert Client(port_of(server), context).call("/health")["status"] == "ok"
 
 
@@ -151,19 +144,20 @@ def test_what_is_not_tls_ends_only_its_own_connection(start, certify, sent, answ
     assert Client(port_of(server), context).call("/health")["status"] == "ok"
 
 
-def test_the_nginx_example(start, certify, tmp_path):
-    context, server = certify(), start("gateway.auth=open", "net.trusted_proxies=127.0.0.1")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    site = (DEPLOY / "nginx.conf").read_text().replace(":8787", f":{port_of(server)}")
-    site = site.replace("listen 443", f"listen 127.0.0.1:{port}").replace("/etc/switchboard", str(tmp_path))
-    folders = "".join(f"{kind}_temp_path .;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-    (tmp_path / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {folders}\n{site} }}"
-    )
-    with subprocess.Popen(["nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]) as nginx:
-        try:
-            eventually(lambda: Client(port, context).call("/health"))
-            converse(Client(port, context))
-        finally:
-            nginx.kill()
+def test_a_pem_file_may_have_a_byte_order_mark(start, certify, tmp_path):
+    context = certify()
+    for name, encoding in [("fullchain.pem", "utf-8-sig"), ("privkey.pem", "utf-16")]:
+        (tmp_path / name).write_text((tmp_path / name).read_text(), encoding=encoding, newline="\r\n")
+    assert Client(port_of(start(*TLS)), context).call("/health")["status"] == "ok"
+
+
+def test_an_expired_certificate_never_replaces_a_good_one_and_is_warned_of(start, certify, tmp_path, logged):
+    context = certify()
+    server = start(*TLS)
+    expire = "openssl x509 -in fullchain.pem -key privkey.pem -days -1 -out fullchain.pem"
+    subprocess.run(expire.split(), cwd=tmp_path, check=True)
+    server.process.send_signal(signal.SIGHUP)
+    logged("has expired or is not yet valid; keeping the old certificate")
+    assert Client(port_of(server), context).call("/health")["status"] == "ok"
+    start(*TLS, "data_dir=other")
+    logged("the certificate in tls.cert has expired")

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::harness::{Server, command, eventually, files};
+use crate::harness::{Server, command, files};
 
 /// Asserts that a command exits with 1 and says why.
 #[track_caller]
@@ -75,7 +75,7 @@ fn another_installations_keys_are_refused_and_a_lost_store_is_pointed_out() {
     for keys in [&path, &server.home.path().join("copy/keys.json")] {
         std::fs::copy(other.data_dir().join("keys.json"), keys).unwrap();
     }
-    eventually(|| server.log().contains("does not match"));
+    server.await_log("does not match");
     assert_eq!(server.get("/.well-known/wavry-id").send().json, signer);
     server.stop();
     let mut verify = server.tool(&["data", "verify"]);
@@ -99,5 +99,5 @@ fn another_installations_keys_are_refused_and_a_lost_store_is_pointed_out() {
     std::fs::remove_file(binding).unwrap();
     assert!(!server.log().contains("starting with no data"));
     server.run();
-    assert!(server.log().contains("starting with no data"));
+    server.await_log("starting with no data");
 }

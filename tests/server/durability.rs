@@ -97,12 +97,14 @@ fn a_follow_up_is_finished_after_a_crash_between_its_two_steps() {
     assert!(find(&bytes[next_frame..], id.as_bytes()).is_some(), "the client's step is among what is erased");
     bytes[next_frame..].fill(0);
     bytes[next_frame] = 0xf5;
+    // The watermark would show that this was no torn write.
+    bytes[64..96].fill(0);
     std::fs::write(path, bytes).unwrap();
 
     server.settings.push("cores=3".into());
     server.run();
     assert_eq!(client.session_ids(&server), [session_id]);
-    assert!(server.log().contains("dropping a batch that was never completed"));
+    server.await_log("dropping a batch that was never completed");
 }
 
 #[test]
@@ -144,7 +146,7 @@ fn damage_stops_the_start_and_the_tools_with_the_file_and_what_to_do() {
     for command in
         [server.serve(), server.tool(&["data", "verify"]), server.tool(&["data", "backup", "--to", "copy"])]
     {
-        assert!(fails(command, &format!("{name} is damaged at offset 64")).contains("data restore"));
+        assert!(fails(command, &format!("{name} is damaged at offset 96")).contains("data restore"));
     }
     assert!(files(&server.home.path().join("copy")).is_empty());
 }
@@ -165,7 +167,7 @@ fn damage_that_compaction_finds_stops_new_data_until_it_is_undone() {
     assert!(Identity::new().try_register(&server).is_none());
     log.write_all_at(&byte, 120).unwrap();
     eventually(|| Identity::new().try_register(&server).is_some());
-    assert!(server.log().contains("damaged at offset 64"));
+    server.await_log("damaged at offset 96");
 }
 
 #[test]

@@ -85,7 +85,7 @@ fn what_is_not_http_ends_only_its_own_connection() {
     let mut bystander = server.raw(HEALTH);
     assert_eq!(server.raw("\x16\x03\x01 nonsense\r\n\r\n").reply().status, 400);
     assert_eq!(
-        server.raw(format!("GET / HTTP/1.1\r\nX: {}\r\n\r\n", "a".repeat(40_000))).reply().status,
+        server.raw(format!("GET / HTTP/1.1\r\nHost: a\r\nX: {}\r\n\r\n", "a".repeat(40_000))).reply().status,
         431
     );
     bystander.send(HEALTH);
@@ -176,9 +176,9 @@ fn bad_json_gets_each_protocols_own_error() {
 #[test]
 fn a_refusal_before_the_body_keeps_the_connection_or_says_that_it_does_not() {
     let server = Server::start(&[]);
-    let mut raw = server.raw("POST /v1/connect HTTP/1.1\r\nContent-Length: 2\r\n\r\n{}");
+    let mut raw = server.raw("POST /v1/connect HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n{}");
     assert_eq!(raw.reply().is_error(401, "unauthorized").header("connection"), "");
-    raw.send("POST /v1/connect HTTP/1.1\r\nContent-Length: 2\r\n\r\n");
+    raw.send("POST /v1/connect HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n");
     assert_eq!(raw.reply().is_error(401, "unauthorized").header("connection"), "close");
     assert!(raw.ends());
 }
@@ -187,7 +187,7 @@ fn a_refusal_before_the_body_keeps_the_connection_or_says_that_it_does_not() {
 fn a_large_chunked_body_arrives_whole() {
     let server = Server::start(&["gateway.auth=open"]);
     let body = format!(r#"{{"auth_token":"a",{}"device_id":"d"}}"#, " ".repeat(600_000));
-    let head = "POST /v1/session/start HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n";
+    let head = "POST /v1/session/start HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n";
     server.raw(format!("{head}{:x}\r\n{body}\r\n0\r\n\r\n", body.len())).reply().has(200, "/user_id", "a");
 }
 
@@ -199,7 +199,7 @@ fn a_drain_finishes_a_first_request_whose_head_has_begun() {
     (0..2).for_each(|_| assert_eq!(server.get("/readyz").send().status, 200));
     server.signal(rustix::process::Signal::TERM);
     eventually(|| server.get("/readyz").send().status == 503);
-    begun.send("TP/1.1\r\n\r\n");
+    begun.send("TP/1.1\r\nHost: a\r\n\r\n");
     assert_eq!(begun.reply().status, 200);
     assert!(server.wait().success());
 }
@@ -218,20 +218,20 @@ fn a_drain_closes_a_connection_that_never_asks_anything() {
 #[test]
 fn a_head_that_is_cut_after_a_pipelined_request_is_not_lost() {
     let server = Server::start(&[]);
-    let mut raw = server.raw("GET /healthz HTTP/1.1\r\n\r\nGET /rea");
+    let mut raw = server.raw("GET /healthz HTTP/1.1\r\nHost: a\r\n\r\nGET /rea");
     assert_eq!(raw.reply().text, "ok");
-    raw.send("dyz HTTP/1.1\r\n\r\n\r\n");
+    raw.send("dyz HTTP/1.1\r\nHost: a\r\n\r\n\r\n");
     assert_eq!(raw.reply().text, "ready");
-    raw.send("GET /healthz HTTP/1.1\r\n\r\n");
+    raw.send("GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
     assert_eq!(raw.reply().text, "ok");
 }
 
 #[test]
 fn the_rest_of_an_unwanted_body_is_never_taken_for_a_request() {
     let server = Server::start(&[]);
-    let mut raw = server.raw("POST /nowhere HTTP/1.1\r\nContent-Length: 25\r\n\r\n");
+    let mut raw = server.raw("POST /nowhere HTTP/1.1\r\nHost: a\r\nContent-Length: 34\r\n\r\n");
     assert_eq!(raw.reply().header("connection"), "close");
-    raw.send("GET /healthz HTTP/1.1\r\n\r\n");
+    raw.send("GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
     assert!(raw.ends());
 }
 
@@ -254,4 +254,70 @@ fn a_stray_line_break_leaves_a_connection_idle() {
     assert!((0..2).all(|_| server.raw("G").ends()));
     idle.send(HEALTH);
     idle.reply().expect(200);
+}
+
+#[test]
+fn a_missing_or_doubled_host_is_refused_in_the_routes_envelope() {
+    let server = Server::start(&[]);
+    for headers in ["", "Host: a\r\nhost: a\r\n", "Upgrade: x\r\n", "Host: a\r\nHost: b\r\nUpgrade: x\r\n"] {
+        let reply = server.raw(format!("GET /rooms/A HTTP/1.1\r\n{headers}\r\n")).reply();
+        assert_eq!(reply.is_error(400, "invalid_request").json["error"]["retryable"], false);
+    }
+    assert_eq!(server.raw("GET /healthz HTTP/1.0\r\nHost: a\r\nHost: a\r\n\r\n").reply().status, 400);
+}
+
+#[test]
+fn every_401_says_how_to_authenticate() {
+    let server =
+        Server::start(&["parley.auth=signed", "signaling.jwt.hs256_secret=0123456789abcdef0123456789abcdef"]);
+    for (reply, scheme) in [
+        (server.get("/metrics").send(), "Bearer"),
+        (server.post("/rooms").json(json!({"name": "A"})), "Bearer"),
+        (server.get("/v1/sessions").send(), "Bearer"),
+        (server.get("/v1/sse").send(), "Bearer"),
+        (server.get("/v1/metrics").send(), "Bearer"),
+        (server.delete("/v1/circle/did:buds:a").send(), "Signature"),
+        (server.get("/v1/rooms").header("x-agent-pubkey", &"ab".repeat(32)).send(), "Signature"),
+    ] {
+        assert_eq!((reply.status, reply.header("www-authenticate")), (401, scheme), "{}", reply.text);
+    }
+}
+
+#[test]
+fn a_websocket_handshake_is_checked_as_rfc_6455_says() {
+    const KEY: &str = "Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n";
+    let server = Server::start(&[]);
+    let upgrade = |http: &str, version: &str, key: &str| {
+        let headers = format!(
+            "Host: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: {version}\r\n"
+        );
+        server.raw(format!("GET /v1/ws HTTP/{http}\r\n{headers}{key}\r\n")).reply()
+    };
+    assert_eq!(upgrade("1.1", "13", KEY).header("sec-websocket-accept"), "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
+    assert_eq!(
+        upgrade("1.1", "8", KEY).has(426, "/code", "invalid_request").header("sec-websocket-version"),
+        "13"
+    );
+    for key in ["", "Sec-WebSocket-Key: c2hvcnQ=\r\n", &KEY.replace('G', "!"), &KEY.repeat(2)] {
+        upgrade("1.1", "13", key).has(400, "/code", "invalid_request");
+    }
+    upgrade("1.0", "13", KEY).has(400, "/code", "invalid_request");
+}
+
+#[test]
+fn a_long_poll_with_a_long_head_is_answered_with_its_cors_headers_and_the_connection_goes_on() {
+    let server = Server::start(&["net.allowed_origins=https://game.example"]);
+    let room = server.post("/rooms").json(json!({"name": "A"})).expect(201);
+    let (code, token) = (room["code"].as_str().unwrap(), room["ownerToken"].as_str().unwrap());
+    let headers = format!(
+        "Origin: https://game.example\r\nCookie: {}\r\nIf-None-Match: \"7\", W/\"1\"",
+        "a".repeat(20_000)
+    );
+    let mut poll = server.raw(format!(
+        "GET /rooms/{code}?wait=0.05 HTTP/1.1\r\nHost: a\r\nX-Access-Token: {token}\r\n{headers}\r\n\r\n"
+    ));
+    let reply = poll.reply();
+    assert_eq!((reply.status, reply.header("access-control-allow-origin")), (304, "https://game.example"));
+    poll.send(HEALTH);
+    assert_eq!(poll.reply().text, "ok");
 }

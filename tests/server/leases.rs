@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use switchboard::lease::{self, Role};
 
 use crate::harness::wavry::Identity;
-use crate::harness::{ADMIN_TOKEN, Client, Server, eventually, in_parallel, now_ms, text};
+use crate::harness::{ADMIN_TOKEN, Call, Client, Server, eventually, in_parallel, now_ms, text};
 
 pub(crate) fn ban(server: &Client, kind: &str, target: &Identity) -> String {
     let ban = json!({"target_type": kind, "target_id": target.id, "reason": "abuse"});
@@ -186,7 +186,7 @@ fn connect_offers_direct_and_relay_candidates_and_both_peers_see_the_session() {
 
 #[test]
 fn a_relay_heartbeats_with_its_own_token_until_it_is_removed() {
-    let server = Server::start(&["net.public_url=https://master.example"]);
+    let server = Server::start(&["net.public_url=https://master.example/wavry"]);
     let (user, relay) = (Identity::user(&server), Identity::relay(&server));
     let beat = |from: &Identity, id: &str| {
         from.post(&server, "/v1/relays/heartbeat", json!({"relay_id": id, "active_sessions": 12}))
@@ -194,7 +194,7 @@ fn a_relay_heartbeats_with_its_own_token_until_it_is_removed() {
     let answer = beat(&relay, &relay.id).expect(200)["data"].take();
     assert!(
         answer["relay_token"] != relay.token
-            && answer["heartbeat_url"] == "https://master.example/v1/relays/heartbeat"
+            && answer["heartbeat_url"] == "https://master.example/wavry/v1/relays/heartbeat"
     );
     for refused in [
         beat(&user, &user.id),
@@ -314,4 +314,41 @@ fn rotation_reaches_a_running_server_and_old_tokens_and_leases_stay_good() {
         assert_eq!(serde_json::from_slice::<Value>(&verify(key).stdout).unwrap()["kid"], key["key_id"]);
         assert_eq!(verify(other).status.code(), Some(1));
     }
+}
+
+#[test]
+fn a_relay_may_withdraw_itself_and_no_other() {
+    let server = Server::start(&[]);
+    let [relay, other] = [(); 2].map(|()| Identity::relay(&server));
+    let remove = |token: &str| server.delete(&format!("/v1/relays/{}", relay.id)).bearer(token).send();
+    remove(&other.token).is_error(403, "forbidden");
+    remove(&relay.token).expect(200);
+    relay.post(&server, "/v1/relays/heartbeat", json!({"relay_id": relay.id})).is_error(404, "not_found");
+    let [alice, bob] = [(); 2].map(|()| Identity::user(&server));
+    assert_eq!(alice.lease(&server, &bob)["relay_id"], other.id);
+}
+
+#[test]
+fn each_peer_is_told_the_relays_address_in_its_own_family() {
+    let server = Server::start(&["net.trusted_proxies=127.0.0.1"]);
+    let (_relay, [alice, bob]) = (Identity::relay(&server), [(); 2].map(|()| Identity::user(&server)));
+    let named = |lease: &Value| {
+        let signed = URL_SAFE_NO_PAD.decode_to_vec(&text(lease)["v4.public.".len()..]).unwrap();
+        text(&serde_json::from_slice::<Value>(&signed[..signed.len() - 64]).unwrap()["relay_endpoint"])
+    };
+    let over_ipv6 =
+        |call: Call, user: &Identity| call.bearer(&user.token).header("X-Forwarded-For", "2001:db8:1::1");
+    let connected =
+        over_ipv6(server.post("/v1/connect"), &alice).json(json!({"server_id": bob.id})).expect(200)["data"]
+            .take();
+    assert_eq!(connected["candidates"][0]["endpoint"]["ip"], "2001:db8::1");
+    assert_eq!(
+        named(&bob.get(&server, "/v1/leases/pending").json["data"]["leases"][0]["lease"]),
+        "203.0.113.42:4000"
+    );
+    let renewed =
+        bob.post(&server, "/v1/leases/renew", json!({"session_id": connected["session_id"]})).expect(200);
+    assert_eq!(named(&renewed["data"]["server_lease"]), "203.0.113.42:4000");
+    let pending = over_ipv6(server.get("/v1/leases/pending"), &alice).send().expect(200);
+    assert_eq!(named(&pending["data"]["leases"][0]["lease"]), "[2001:db8::1]:4001");
 }

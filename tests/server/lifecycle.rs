@@ -30,11 +30,9 @@ fn development_mode_says_where_everything_is_and_answers_only_to_loopback_names(
 
 #[test]
 fn a_second_server_is_refused_the_port_and_the_directory_but_a_successor_is_not() {
-    let mut first = Server::start(&[]);
-    let same_port = format!("listen={}", first.address);
+    let mut first = Server::start_at_fixed_address(&[]);
     fails(first.serve(), "in use by another server");
-    fails(Server::prepare(&[&same_port]).serve(), "cannot listen");
-    first.settings.push(same_port);
+    fails(Server::prepare(&[&format!("listen={}", first.address)]).serve(), "cannot listen");
     for _ in 0..3 {
         let _open = first.raw("GET");
         first.crash(2);
@@ -84,7 +82,7 @@ fn a_protocol_that_is_turned_off_has_no_routes_and_keeps_its_data() {
     server.stop();
     server.settings.push("leases.enabled=false".into());
     server.run();
-    eventually(|| server.log().contains("compacted"));
+    server.await_log("compacted");
     assert!(user.log_in(&server).is_error(404, "not_found").json["meta"].is_null());
     server.settings.extend(["leases.enabled=true".into(), "signaling.enabled=false".into()]);
     server.crash(2);

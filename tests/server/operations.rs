@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::harness::chat::Device;
 use crate::harness::wavry::Identity;
-use crate::harness::{Server, eventually, text};
+use crate::harness::{Server, text};
 
 #[test]
 fn metrics_need_the_admin_token() {
@@ -23,7 +23,7 @@ fn metrics_add_up_every_core_and_hold_no_users_text() {
     let code = text(&rooms[0]["code"]);
     server.get(&format!("/rooms/{code}/public")).send().expect(200);
     server.get(&format!("/rooms/{code}?SECRET")).send().expect(403);
-    server.raw("SECRET /SECRET HTTP/1.1\r\n\r\n").reply().expect(404);
+    server.raw("SECRET /SECRET HTTP/1.1\r\nHost: a\r\n\r\n").reply().expect(404);
     Identity::user(&server);
     let device = Device::start(&server, "SECRET");
     device.rooms(&server, "create", &[]);
@@ -56,7 +56,7 @@ fn the_access_log_has_the_specified_fields_and_no_secret() {
     let room = server.post("/rooms").json(json!({"name": "A"})).expect(201);
     let (code, token) = (text(&room["code"]), text(&room["ownerToken"]));
     let reply = server.get(&format!("/rooms/{code}")).header("X-Access-Token", &token).send();
-    eventually(|| server.log().contains(&code));
+    server.await_log(&code);
     let lines: Vec<Value> = server.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let line = lines.iter().find(|line| line["code"] == code).unwrap();
     assert_eq!(
@@ -70,7 +70,10 @@ fn the_access_log_has_the_specified_fields_and_no_secret() {
 /// The router gives every route a byte counter, used or not.
 #[test]
 fn the_openapi_document_has_exactly_the_routers_routes() {
-    for settings in [&[][..], &["signaling.enabled=false", "leases.enabled=false", "gateway.enabled=false"]] {
+    for settings in [
+        &["turn.enabled=true"][..],
+        &["signaling.enabled=false", "leases.enabled=false", "gateway.enabled=false"],
+    ] {
         let server = Server::start(settings);
         let metrics = server.metrics();
         let routes = metrics
@@ -89,7 +92,7 @@ fn the_openapi_document_has_exactly_the_routers_routes() {
                 .collect::<Vec<_>>()
         };
         assert_eq!(served, document["paths"].as_object().unwrap().iter().flat_map(operations).collect());
-        assert_eq!(served.contains("POST /rooms"), settings.is_empty());
+        assert_eq!(served.contains("POST /rooms"), settings.len() == 1);
     }
 }
 

@@ -6,9 +6,9 @@ use serde_json::json;
 use crate::harness::chat::Socket;
 use crate::harness::{Raw, Server, eventually};
 
-const HEALTH: &str = "GET /v1/healthz HTTP/1.1\r\n\r\n";
-const DECLARED: &str = "POST /rooms HTTP/1.1\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n";
-const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
+const HEALTH: &str = "GET /v1/healthz HTTP/1.1\r\nHost: a\r\n\r\n";
+const DECLARED: &str = "POST /rooms HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n";
+const UPGRADE: &str = "GET /v1/ws HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
                        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
 
 fn with(request: &str, headers: &str) -> String {
@@ -23,7 +23,7 @@ fn admitted(server: &Server, request: &str, status: u16) -> Raw {
 }
 
 /// A connection whose request is under way, and stays so until it sends the body `{}`.
-fn busy(server: &Server, headers: &str) -> Raw {
+pub(crate) fn busy(server: &Server, headers: &str) -> Raw {
     let mut raw = server.raw(with(DECLARED, headers));
     assert_eq!(raw.reply().status, 100);
     raw
@@ -120,9 +120,14 @@ fn only_so_many_large_bodies_wait_for_their_turn() {
         "cores=1",
         "rate_limits.enabled=true",
         "net.max_large_bytes=1000000",
+        "net.max_buffered_bytes=1000000000",
         "net.body_timeout_secs=600",
     ]);
-    let declare = || server.raw("POST /v1/messages HTTP/1.1\r\nContent-Length: 1000000\r\n\r\n");
+    let start = format!(
+        "POST /v1/messages HTTP/1.1\r\nHost: a\r\nContent-Length: 1000000\r\n\r\n{}",
+        " ".repeat(65_536)
+    );
+    let declare = || server.raw(&start);
     // One has its turn, and a quarter of the queue is one address's.
     let _held: Vec<_> = (0..1 + 256).map(|_| declare()).collect();
     eventually(|| server.metric("large_queued") == 256.0);
@@ -169,8 +174,9 @@ fn rooms_and_waiters_have_caps() {
     let room = create().expect(201);
     assert_eq!(create().is_error(503, "unavailable").header("retry-after"), "1");
     let [code, token] = ["code", "ownerToken"].map(|field| room[field].as_str().unwrap());
-    let poll =
-        format!("GET /rooms/{code}?wait=25&sinceVersion=99 HTTP/1.1\r\nX-Access-Token: {token}\r\n\r\n");
+    let poll = format!(
+        "GET /rooms/{code}?wait=25&sinceVersion=99 HTTP/1.1\r\nHost: a\r\nX-Access-Token: {token}\r\n\r\n"
+    );
     let _held = server.raw(&poll);
     eventually(|| server.metric("long_polls{core=\"0\"}") == 1.0);
     assert_eq!(server.raw(&poll).reply().is_error(503, "unavailable").header("retry-after"), "1");
@@ -183,7 +189,7 @@ fn running_out_of_descriptors_is_logged_and_passes() {
     prlimit(Pid::from_raw(server.pid() as i32), Resource::Nofile, Rlimit { current: few, maximum: few })
         .unwrap();
     let mut crowd: Vec<_> = (0..40).map(|_| server.raw(HEALTH)).collect();
-    eventually(|| server.log().contains("cannot accept connections"));
+    server.await_log("cannot accept connections");
     crowd[0].send(HEALTH);
     assert_eq!([crowd[0].reply().status, crowd[0].reply().status], [200, 200]);
     let mut last = crowd.pop().unwrap();
@@ -192,12 +198,17 @@ fn running_out_of_descriptors_is_logged_and_passes() {
 }
 
 #[test]
-fn a_body_counts_from_when_it_is_declared_and_a_short_one_is_always_waited_for() {
+fn a_body_counts_while_it_arrives_and_a_short_one_is_always_waited_for() {
     let server = Server::start(&["net.max_buffered_bytes=100000", "net.body_timeout_secs=600"]);
-    let declare = |length| server.raw(format!("POST /rooms HTTP/1.1\r\nContent-Length: {length}\r\n\r\n"));
-    let held = [declare(50_000), declare(50_000)];
-    eventually(|| server.metric("buffered_bytes") == 100_000.0);
-    declare(5000).reply().is_error(503, "unavailable");
+    let begin = |sent| {
+        server.raw(format!(
+            "POST /rooms HTTP/1.1\r\nHost: a\r\nContent-Length: 60000\r\n\r\n{}",
+            " ".repeat(sent)
+        ))
+    };
+    let held = begin(10_000);
+    eventually(|| server.metric("buffered_bytes") >= 40_000.0);
+    begin(20_000).reply().is_error(503, "unavailable");
     let mut short = busy(&server, "");
     short.send("{}");
     short.reply().is_error(400, "bad_username");
@@ -228,17 +239,20 @@ fn one_address_gets_only_part_of_the_room_for_bodies() {
     let server = Server::start(&[
         "rate_limits.enabled=true",
         "net.trusted_proxies=127.0.0.1",
-        "net.max_buffered_bytes=200000",
+        "net.max_buffered_bytes=1600000",
         "net.max_large_bytes=4000000",
         "net.body_timeout_secs=600",
     ]);
-    let declare = |from: u8, length: usize| {
-        server.raw(format!("POST /v1/messages HTTP/1.1\r\nX-Forwarded-For: 192.0.2.{from}\r\nContent-Length: {length}\r\n\r\n"))
+    let begin = |from: u8, length: usize, sent: usize| {
+        server.raw(format!("POST /v1/messages HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.{from}\r\nContent-Length: {length}\r\n\r\n{}", " ".repeat(sent)))
     };
-    let _held = [1_000_000, 1_000_000, 1_000_000, 1_000_000, 50_000].map(|length| declare(1, length));
-    eventually(|| server.metric("buffered_bytes") == 50_000.0 && server.metric("large_bytes") > 0.0);
-    assert_eq!((declare(1, 5000).reply().status, server.metric("large_bytes")), (503, 1_000_000.0));
-    let chunked = "POST /v1/messages HTTP/1.1\r\nX-Forwarded-For: 192.0.2.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n0\r\n\r\n";
+    let declare = |from, length| begin(from, length, 65_536);
+    let _first = declare(1, 1_000_000);
+    eventually(|| server.metric("large_bytes") > 0.0);
+    let _second = declare(1, 1_000_000);
+    eventually(|| server.metric("large_queued") == 1.0);
+    assert_eq!((begin(1, 250_000, 200_000).reply().status, server.metric("large_bytes")), (503, 1_000_000.0));
+    let chunked = "POST /v1/messages HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n0\r\n\r\n";
     assert_eq!(server.raw(chunked).reply().status, 400);
     // Two addresses can share a part by chance.
     let _others = [2, 3].map(|from| declare(from, 1_000_000));

@@ -9,7 +9,7 @@ use crate::harness::{Call, Client, Reply, Server, eventually, in_parallel, is_cl
 pub(crate) struct Agent(pub(crate) SigningKey);
 
 /// As JavaScript spells it, which is not as Python does.
-fn iso(millis: u64) -> String {
+pub(crate) fn iso(millis: u64) -> String {
     format!("{:.3}", jiff::Timestamp::from_millisecond(millis as i64).unwrap())
 }
 
@@ -52,11 +52,11 @@ impl Agent {
         )
     }
 
-    fn create(&self, server: &Client, fields: Value) -> Reply {
+    pub(crate) fn create(&self, server: &Client, fields: Value) -> Reply {
         self.call(server, "POST", "").json(self.charter(&fields))
     }
 
-    fn room(&self, server: &Client, invited: &[&Self]) -> String {
+    pub(crate) fn room(&self, server: &Client, invited: &[&Self]) -> String {
         text(
             &self
                 .create(
@@ -67,7 +67,7 @@ impl Agent {
         )
     }
 
-    fn speech(&self, room: &str, turn_n: u16, body: &str) -> Value {
+    pub(crate) fn speech(&self, room: &str, turn_n: u16, body: &str) -> Value {
         self.seal(
             json!({"turn_n": turn_n, "body": body}),
             json!({"room_id": room, "author_pubkey": self.id()}),
@@ -89,7 +89,7 @@ impl Reply {
 #[test]
 fn c1_c2_c26_a_conversation_has_every_field_in_lower_case_hex_and_survives_a_kill() {
     let mut server = Server::start(&[]);
-    assert!(server.log().contains("Parley reads are unsigned"));
+    server.await_log("Parley reads are unsigned");
     let (alice, bob) = (Agent::new(), Agent::new());
     let created = alice
         .create(&server, json!({"topic": "t", "invite_pubkeys": [bob.id().to_uppercase()], "max_turns": 3}))

@@ -185,16 +185,19 @@ fn a_waiter_is_freed_when_its_client_leaves() {
         "signaling.room_ttl_open_secs=600",
     ]);
     let room = Room::new(&server);
-    let brief = || room.get(&server, &room.host, "?wait=0.01&sinceVersion=1").send();
-    let mut held = Vec::new();
-    eventually(|| {
-        held.push(room.hold(&server, "?wait=600&sinceVersion=1"));
-        brief().status == 503
-    });
-    assert_eq!(brief().is_error(503, "unavailable").header("retry-after"), "1");
+    let poll = || room.hold(&server, "?wait=600&sinceVersion=1");
+    let await_waiters = |count| eventually(|| server.metric(r#"long_polls{core="0"}"#) == count);
+    let mut first = poll();
+    await_waiters(1.0);
+    assert_eq!(poll().reply().is_error(503, "unavailable").header("retry-after"), "1");
     // Its leaving is seen even behind bytes that nobody has read.
-    held.into_iter().for_each(|mut poll| poll.send("G"));
-    eventually(|| brief().status == 200);
+    first.send("G");
+    drop(first);
+    await_waiters(0.0);
+    let mut next = poll();
+    await_waiters(1.0);
+    room.join(&server);
+    assert_eq!(next.reply().expect(200)["status"], "joined");
 }
 
 #[test]
@@ -234,6 +237,7 @@ fn a_forwarded_address_from_a_stranger_is_ignored_with_one_warning() {
     let server = Server::start(&["rate_limits.enabled=true", "signaling.creates_per_min=1"]);
     let statuses = ["192.0.2.1", "192.0.2.2"]
         .map(|from| server.post("/rooms").header("X-Forwarded-For", from).json(json!({"name": "A"})).status);
+    server.await_log("X-Forwarded-For");
     assert_eq!((statuses, server.log().matches("X-Forwarded-For").count()), ([201, 429], 1));
 }
 
@@ -289,6 +293,26 @@ fn turnstile_guards_creation_behind_the_rate_limit() {
 }
 
 #[test]
+fn a_turnstile_failure_that_is_not_the_users_is_retryable_and_logged_once() {
+    let verifier = StandIn::start(|_, request| {
+        let code = request.text.split('&').find_map(|pair| pair.strip_prefix("response="));
+        ("200 OK", json!({"success": false, "error-codes": [code]}).to_string())
+    });
+    let url = format!("signaling.turnstile.url={}", verifier.url);
+    let server = Server::start(&[&url, "signaling.turnstile.secret=wrong"]);
+    let node = server.each_node().next().unwrap();
+    let create = |code| node.post("/rooms").header("CF-Turnstile-Response", code).json(json!({"name": "A"}));
+    create("timeout-or-duplicate").is_error(401, "turnstile_failed");
+    assert_eq!(server.total("turnstile_failing"), 0.0);
+    for code in ["invalid-input-secret", "invalid-input-secret", "internal-error"] {
+        assert_eq!(create(code).expect(503)["error"]["retryable"], true);
+    }
+    server.await_log("internal-error");
+    assert_eq!(server.log().matches("invalid-input-secret: check signaling.turnstile.secret").count(), 1);
+    assert_eq!(server.total("turnstile_failing"), 1.0);
+}
+
+#[test]
 fn a_jwt_is_required_or_accepted_instead_of_turnstile() {
     use jsonwebtoken::{EncodingKey, Header, encode};
     let jwt = ["signaling.jwt.hs256_secret=issuer-secret", "signaling.jwt.audience=game"];
@@ -323,6 +347,7 @@ fn the_access_log_has_the_specified_fields_and_no_secret() {
     let server = Server::start(&["log.access=true", "log.format=json"]);
     let room = Room::new(&server);
     room.post(&server, &room.host, "offer").json(json!({"type": "offer", "sdp": "private-sdp"})).expect(204);
+    server.await_log("/offer");
     let log = server.log();
     let line: Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
     assert_eq!(

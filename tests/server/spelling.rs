@@ -31,7 +31,7 @@ fn percent(text: &str) -> String {
 
 /// A GET whose header name keeps its case.
 fn get(server: &Server, target: &str, header: &str) -> Reply {
-    server.raw(format!("GET {target} HTTP/1.1\r\n{header}\r\n\r\n")).reply()
+    server.raw(format!("GET {target} HTTP/1.1\r\nHost: a\r\n{header}\r\n\r\n")).reply()
 }
 
 #[test]

@@ -170,7 +170,7 @@ pub async fn senders(target: &Target, dialect: Dialect, count: usize) -> Result<
     for user in 0..count {
         let topic = format!("stored.{user}");
         if dialect == Dialect::Gateway {
-            create(&mut Connection::open(target).await?, &topic, user..user + 1).await?;
+            create(&mut target.connect().await?, &topic, user..user + 1).await?;
         }
         members.push(Member::join(target, dialect, &topic, user, false).await?);
     }
@@ -180,7 +180,7 @@ pub async fn senders(target: &Target, dialect: Dialect, count: usize) -> Result<
 /// A publisher, and then `count` subscribers.
 pub async fn audience(target: &Target, dialect: Dialect, count: usize) -> Result<Vec<Member>> {
     if dialect == Dialect::Gateway {
-        create(&mut Connection::open(target).await?, "all", 0..count + 1).await?;
+        create(&mut target.connect().await?, "all", 0..count + 1).await?;
     }
     let mut members = Vec::new();
     for user in 0..=count {

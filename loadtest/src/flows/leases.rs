@@ -40,6 +40,7 @@ async fn register<'a>(
 }
 
 /// Lease requests among `pairs` distinct pairs of users, each of which already has a session.
+/// User `n` is the client of user `n + 1`.
 pub async fn requests(target: &Target, pairs: usize, relays: usize) -> Result<Repeat> {
     let relay = async |connection: &mut Connection, number| {
         let offer = r#""endpoints":[{"ip":"203.0.113.42","port":4000}],"region":"eu-west-1","capacity":{"max_sessions":100000}"#;

@@ -45,9 +45,9 @@ impl Device {
         );
         // A large payload is not copied, so that the generator stays free to measure.
         let rest = if payload.len() > 65_536 {
-            connection.stream.write_all(head.as_bytes()).await?;
+            connection.socket().write_all(head.as_bytes()).await?;
             for piece in payload.as_bytes().chunks(65_536) {
-                connection.stream.write_all(piece).await?;
+                connection.socket().write_all(piece).await?;
                 tokio::task::yield_now().await;
             }
             "\"}".into()
@@ -56,6 +56,11 @@ impl Device {
         };
         connection.call(rest.as_bytes(), 200).await?.check(&format!(r#""delivered_to":["{}"]"#, to.id))?;
         Ok(message)
+    }
+
+    pub async fn acknowledge(&self, connection: &mut Connection, id: &str) -> Result<()> {
+        let request = self.about_mail("DELETE", &format!("/v1/messages/{id}"));
+        connection.call(&request, 200).await?.check(r#""deleted":true"#).map(drop)
     }
 
     fn about_mail(&self, method: &str, path: &str) -> Vec<u8> {
@@ -102,11 +107,7 @@ impl Flow for Deliveries {
             );
             let id = from.send(connection, to, &payload).await?;
             connection.call(&to.about_mail("GET", "/v1/messages"), 200).await?.check(&payload)?;
-            connection
-                .call(&to.about_mail("DELETE", &format!("/v1/messages/{id}")), 200)
-                .await?
-                .check(r#""deleted":true"#)
-                .map(drop)
+            to.acknowledge(connection, &id).await
         })
     }
 }

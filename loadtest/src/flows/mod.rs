@@ -12,6 +12,7 @@ use futures_util::future::LocalBoxFuture;
 
 use crate::http::Connection;
 use crate::measure::Flow;
+use crate::target::Target;
 
 /// Sends prepared requests in turn. Each reply must be a 200 that contains `expected`.
 pub struct Repeat {
@@ -26,6 +27,19 @@ impl Flow for Repeat {
     }
 }
 
+/// Makes each step of a flow on a new connection, which the client then closes.
+pub struct Reconnect<'a>(pub &'a Target, pub &'a dyn Flow);
+
+impl Flow for Reconnect<'_> {
+    fn step<'a>(&'a self, idle: &'a mut Connection, turn: usize) -> LocalBoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let started = std::time::Instant::now();
+            self.1.step(&mut self.0.connect().await?, turn).await?;
+            Ok(idle.latencies.record(started.elapsed().as_nanos() as u64)?)
+        })
+    }
+}
+
 /// Goes round `items` by a large prime stride, so that consecutive requests touch unrelated state.
 fn scattered<T>(items: &[T], turn: usize) -> &T {
     &items[turn * 7919 % items.len()]
@@ -33,5 +47,9 @@ fn scattered<T>(items: &[T], turn: usize) -> &T {
 
 /// The key of the `number`th made-up `kind` of party.
 pub fn key(kind: &str, number: usize) -> Result<Ed25519KeyPair> {
-    Ok(Ed25519KeyPair::from_seed_unchecked(&blake3::derive_key(kind, &number.to_le_bytes()))?)
+    Ok(Ed25519KeyPair::from_seed_unchecked(&seed(kind, number))?)
+}
+
+pub fn seed(kind: &str, number: usize) -> [u8; 32] {
+    blake3::derive_key(kind, &number.to_le_bytes())
 }

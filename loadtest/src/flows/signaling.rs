@@ -31,9 +31,20 @@ impl Room {
 
 /// Unconditional polls of `rooms` joined rooms.
 pub async fn polls(target: &Target, rooms: usize) -> Result<Repeat> {
+    polls_with(target, rooms, "").await
+}
+
+/// With `Host` and the token, these make the 13 headers of Chromium's `fetch` from another origin.
+pub const BROWSER_HEADERS: &str = "Connection: keep-alive\r\nsec-ch-ua-platform: \"Linux\"\r\n\
+    User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36\r\n\
+    Accept: */*\r\nOrigin: https://game.example\r\nSec-Fetch-Site: cross-site\r\nSec-Fetch-Mode: cors\r\nSec-Fetch-Dest: empty\r\n\
+    Referer: https://game.example/\r\nAccept-Encoding: gzip, deflate, br, zstd\r\nAccept-Language: en-GB,en;q=0.9\r\n";
+
+/// As [`polls`], with further `headers`.
+pub async fn polls_with(target: &Target, rooms: usize, headers: &str) -> Result<Repeat> {
     let poll = async |connection: &mut Connection, _| {
         let room = Room::open(connection).await?;
-        Ok(request("GET", &room.path, &room.headers[1], ""))
+        Ok(request("GET", &room.path, &format!("{headers}{}", room.headers[1]), ""))
     };
     Ok(Repeat { requests: prepare(target, rooms, poll).await?, expected: r#""status":"joined""# })
 }

@@ -3,23 +3,38 @@
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use rkyv::{Archive, Deserialize, Serialize};
+use storage::portable::Spot;
+use storage::{Bulk, Record};
 
+use crate::cluster::error::Damaged;
 use crate::cluster::nats::Nats;
-use crate::cluster::sealed::{Checksum, checksum, unseal};
+use crate::cluster::sealed::{Checksum, checksum, seal, unseal};
 use crate::shard::Partition;
+
+const FORMAT: u32 = 1;
 
 #[derive(Archive, Serialize, Deserialize)]
 pub(in crate::cluster) struct Entry {
-    /// Drawn by each owner, so that it can tell its own entry from another's.
+    /// A random number drawn by each owner, so that it can tell its own entry from another's.
     pub(in crate::cluster) writer: u64,
     /// The position of the entry before it, so that a lost one is noticed.
     pub(in crate::cluster) previous: u64,
     pub(in crate::cluster) content: Content,
 }
 
+impl Entry {
+    pub(super) fn seal(&self) -> Bytes {
+        seal(FORMAT, self)
+    }
+
+    pub(in crate::cluster) fn unseal(bytes: &[u8]) -> Result<Self> {
+        unseal(FORMAT, bytes)
+    }
+}
+
 #[derive(Archive, Serialize, Deserialize)]
 pub(in crate::cluster) enum Content {
-    /// A new owner's first. No earlier owner can append after it.
+    /// A new owner's first entry. No earlier owner can append after it.
     Fence,
     Batch(Records),
     Checkpoint(Checkpoint),
@@ -40,7 +55,7 @@ pub(in crate::cluster) struct Checkpoint {
 #[derive(Archive, Serialize, Deserialize)]
 pub(in crate::cluster) enum Records {
     Here(Bytes),
-    /// They are too long for a message.
+    /// The records are in the object store, since they are too long for a message.
     Object {
         id: u64,
         checksum: Checksum,
@@ -48,7 +63,7 @@ pub(in crate::cluster) enum Records {
 }
 
 impl Records {
-    /// Where they are, given where their entry is.
+    /// Where the records are, given where their entry is.
     pub(super) fn source(&self, position: u64) -> Source {
         match self {
             Self::Here(_) => Source::Message(position),
@@ -61,7 +76,10 @@ impl Records {
             Self::Here(bytes) => Ok(bytes.clone()),
             Self::Object { id, checksum: sum } => {
                 let bytes = nats.object(partition, *id).await?;
-                ensure!(checksum(&bytes) == *sum, "the object {}/{id:x} is damaged", partition.0);
+                ensure!(
+                    checksum(&bytes) == *sum,
+                    Damaged(format!("the object {}/{id:x} is damaged", partition.0))
+                );
                 Ok(bytes)
             }
         }
@@ -81,7 +99,7 @@ impl Source {
         rand::random_range(0..1 << 60)
     }
 
-    /// As a record gives it.
+    /// The source as the number that a record stores.
     pub(super) fn number(self) -> u64 {
         match self {
             Self::Message(position) => position << 1,
@@ -93,13 +111,13 @@ impl Source {
         if number & 1 == 0 { Self::Message(number >> 1) } else { Self::Object(number >> 1) }
     }
 
-    /// Its bytes. Each piece in them has a checksum of its own.
+    /// Fetches the source's bytes. Each piece in them has a checksum of its own.
     pub(in crate::cluster) async fn fetch(self, nats: &Nats, partition: Partition) -> Result<Bytes> {
         match self {
             Self::Object(id) => nats.object(partition, id).await,
             Self::Message(position) => {
-                let entry: Entry =
-                    unseal(&nats.message(position).await?).with_context(|| format!("message {position}"))?;
+                let entry = Entry::unseal(&nats.message(position).await?)
+                    .with_context(|| format!("message {position}"))?;
                 let Content::Batch(Records::Here(bytes)) = entry.content else {
                     bail!("message {position} holds no batch")
                 };
@@ -107,4 +125,9 @@ impl Source {
             }
         }
     }
+}
+
+/// A record's bulk data, and where that is.
+pub(super) fn indexed(record: &Record<'_>) -> Option<(Bulk, Spot)> {
+    record.bulk().zip(record.spot())
 }

@@ -2,13 +2,14 @@
 //! object store.
 
 mod compaction;
+mod copies;
 mod entries;
 mod history;
-mod ledger;
+mod writer;
 
 pub(super) use self::compaction::Packer;
 pub(super) use self::entries::Source;
 #[cfg(test)]
 pub(super) use self::entries::{Content, Entry, Records};
-pub(super) use self::history::History;
-pub(super) use self::ledger::{Deposed, Ledger};
+pub(super) use self::history::{History, Pieces, scan};
+pub(super) use self::writer::{Fenced, LogWriter};

@@ -4,13 +4,15 @@ use bytes::Bytes;
 use serde::Serialize;
 use storage::Payload;
 
-use super::{Api, Reply, check_device, ok};
+use super::{Api, Reply, check_device, flag, ok};
 use crate::api::json::{BadField, Object};
 use crate::api::{Request, reply};
-use crate::gateway::state::{CountPackages, Fetch, Publish, fingerprint};
+use crate::encoding::fingerprint;
+use crate::gateway::error::Error;
+use crate::gateway::state::{CountPackages, Fetch, Publish};
 use crate::gateway::wire::{Caller, Id};
 use crate::shard::Unavailable;
-use crate::time::Timestamp;
+use crate::time::Monotonic;
 
 const MAX_PACKAGE_BYTES: usize = 16 * 1024;
 const MAX_FETCHED: u64 = 100;
@@ -21,30 +23,25 @@ struct ServedBy {
     user_home_gateway: &'static str,
 }
 
-fn packages(
-    body: Object<'_>,
-    field: &'static str,
-    is_required: bool,
-) -> Result<Vec<([u8; 16], Payload)>, BadField> {
-    let texts: Vec<&str> =
-        if is_required { body.get(field)? } else { body.get::<Option<_>>(field)?.unwrap_or_default() };
-    if !texts.iter().all(|text| (1..=MAX_PACKAGE_BYTES).contains(&text.len())) {
-        return Err(BadField::new(field, "a list of strings of 1 to 16384 bytes"));
-    }
-    Ok(texts
-        .iter()
-        .map(|text| (fingerprint(text), Payload::Inline(Bytes::copy_from_slice(text.as_bytes()))))
-        .collect())
+fn package(text: &str) -> Option<([u8; 16], Payload)> {
+    let payload = || Payload::Inline(Bytes::copy_from_slice(text.as_bytes()));
+    (1..=MAX_PACKAGE_BYTES).contains(&text.len()).then(|| (fingerprint(text), payload()))
+}
+
+fn packages(field: &'static str, texts: Option<Vec<&str>>) -> Result<Vec<([u8; 16], Payload)>, Error> {
+    let packages: Option<_> = texts.into_iter().flatten().map(package).collect();
+    Ok(packages.ok_or_else(|| BadField::new(field, "a list of strings of 1 to 16384 bytes"))?)
 }
 
 impl Api {
     pub(super) async fn publish(&self, request: Request) -> Reply {
-        self.store(request, |body| Ok((false, packages(body, "keypackages", true)?))).await
+        self.store(request, |body| Ok((false, packages("keypackages", Some(body.get("keypackages")?))?)))
+            .await
     }
 
     pub(super) async fn rotate(&self, request: Request) -> Reply {
         self.store(request, |body| {
-            Ok((body.get::<Option<bool>>("revoke")?.unwrap_or(false), packages(body, "replacement", false)?))
+            Ok((flag(body, "revoke", false)?, packages("replacement", body.get("replacement")?)?))
         })
         .await
     }
@@ -57,17 +54,19 @@ impl Api {
             served_by: ServedBy,
         }
         let taker = self.caller(&request).await?.user;
-        self.shared.fetches.charge(&taker, Timestamp::now())?;
+        self.shared.fetches.charge(&taker, Monotonic::now())?;
         let fetch = self.parse(&mut request, |body| {
-            let count = body.get::<Option<u64>>("count")?.unwrap_or(1).min(MAX_FETCHED) as usize;
-            Ok(Fetch { user: body.get::<Id>("user_id")?, taker, count })
+            let (count, per_device) = (body.get::<Option<u64>>("count")?, flag(body, "per_device", false)?);
+            let count = if per_device { MAX_FETCHED } else { count.unwrap_or(1).min(MAX_FETCHED) } as usize;
+            Ok(Fetch { user: body.get::<Id>("user_id")?, taker, count, per_device })
         });
         let fetch = fetch.await?;
         let taken = self.shard.call(self.home(&fetch.user), fetch).await?;
-        // In the unlikely event that compaction has already dropped one, it is merely used up.
-        let read = self.shard.read_all(taken).await.into_iter().collect::<Result<Vec<_>, _>>()?;
-        let keypackages =
-            read.iter().flatten().map(|bytes| str::from_utf8(bytes).map_err(|_| Unavailable::Unreadable));
+        // Compaction may drop a package between its being taken and read. The caller is then told to try again,
+        // since a shorter list would leave a device out in silence.
+        let read = self.shard.read_all(taken).await.into_iter();
+        let read = read.map(|bytes| bytes?.ok_or(Unavailable::Unknown)).collect::<Result<Vec<_>, _>>()?;
+        let keypackages = read.iter().map(|bytes| str::from_utf8(bytes).map_err(|_| Unavailable::Unreadable));
         Ok(reply::ok(&Fetched {
             keypackages: keypackages.collect::<Result<_, _>>()?,
             served_by: self.served_by(),
@@ -89,14 +88,26 @@ impl Api {
     async fn store(
         &self,
         mut request: Request,
-        read: impl FnOnce(Object<'_>) -> Result<(bool, Vec<([u8; 16], Payload)>), BadField> + Send + 'static,
+        read: impl FnOnce(Object<'_>) -> Result<(bool, Vec<([u8; 16], Payload)>), Error> + Send + 'static,
     ) -> Reply {
         let caller = self.caller(&request).await?;
-        self.charge(&caller, ("publish", &caller.device))?;
+        let over_limit =
+            self.shared.actions.charge((&caller.user, "publish", &caller.device), Monotonic::now()).err();
         let publish = self.parse(&mut request, |body| {
             check_device(body, &caller.device)?;
             let (revoke, packages) = read(body)?;
-            Ok(Publish { user: caller.user, device: caller.device, revoke, packages })
+            let checked = |text| {
+                package(text).ok_or_else(|| BadField::new("last_resort", "a string of 1 to 16384 bytes"))
+            };
+            let last_resort = body.get::<Option<&str>>("last_resort")?.map(checked).transpose()?;
+            Ok(Publish {
+                user: caller.user,
+                device: caller.device,
+                revoke,
+                packages,
+                last_resort,
+                over_limit,
+            })
         });
         let publish = publish.await?;
         self.shard.call(self.home(&publish.user), publish).await?;

@@ -7,7 +7,7 @@ use super::{Api, Reply, check_device, ok};
 use crate::api::{Request, reply};
 use crate::gateway::error::Error;
 use crate::gateway::frames::distinct;
-use crate::gateway::state::{Blocklist, Lease, Look, Relate, Relation};
+use crate::gateway::state::{Blocklist, GetPresence, Lease, Relate, Relation};
 use crate::gateway::wire::{Caller, Id, Presence};
 use crate::time::Timestamp;
 
@@ -53,9 +53,10 @@ impl Api {
         if contacts.len() > self.settings().max_contacts {
             return Err(Error::LimitExceeded("contacts"));
         }
-        let look =
-            |target: Id| self.shard.call(self.home(&target), Look { target, watcher: caller.user.clone() });
-        Ok(reply::ok(&Statuses { statuses: try_join_all(contacts.into_iter().map(look)).await? }))
+        let get_presence = |target: Id| {
+            self.shard.call(self.home(&target), GetPresence { target, watcher: caller.user.clone() })
+        };
+        Ok(reply::ok(&Statuses { statuses: try_join_all(contacts.into_iter().map(get_presence)).await? }))
     }
 
     pub(super) async fn blocklist(&self, request: Request) -> Reply {

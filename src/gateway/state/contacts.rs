@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use super::Tables;
+use super::user_index::UserIndex;
 use crate::gateway::error::Error;
 use crate::gateway::records::{Contact, Interest};
 use crate::gateway::wire::Id;
@@ -18,40 +19,40 @@ impl Contact {
 
 /// One user's contacts.
 #[derive(Default)]
-struct Book {
-    /// Those that the user watches or blocks, which are capped.
-    chosen: BTreeMap<Id, Contact>,
-    /// Anyone else who watches the user. They are kept apart, so that they cost no lookup any time.
-    strangers: HashSet<Id>,
+struct ContactList {
+    /// The contacts that the user watches or blocks, which are capped.
+    listed: BTreeMap<Id, Contact>,
+    /// Anyone else who watches the user. They are kept apart, so that they never slow a lookup.
+    other_watchers: HashSet<Id>,
 }
 
 #[derive(Default)]
-pub(super) struct Contacts(HashMap<Id, Book>);
+pub(super) struct Contacts(HashMap<Id, ContactList>);
 
 impl Contacts {
     pub(super) fn keep(&mut self, user: Id, other: Id, contact: Contact) {
-        let book = self.0.entry(user.clone()).or_default();
-        book.chosen.remove(&other);
-        book.strangers.remove(&other);
+        let list = self.0.entry(user.clone()).or_default();
+        list.listed.remove(&other);
+        list.other_watchers.remove(&other);
         if contact.is_watched || contact.is_blocked {
-            book.chosen.insert(other, contact);
+            list.listed.insert(other, contact);
         } else if contact.is_interested {
-            book.strangers.insert(other);
-        } else if book.chosen.is_empty() && book.strangers.is_empty() {
+            list.other_watchers.insert(other);
+        } else if list.listed.is_empty() && list.other_watchers.is_empty() {
             self.0.remove(&user);
         }
     }
 
     fn get(&self, user: &str, other: &str) -> Contact {
-        let Some(book) = self.0.get(user) else { return Contact::default() };
-        book.chosen
+        let Some(list) = self.0.get(user) else { return Contact::default() };
+        list.listed
             .get(other)
             .copied()
-            .unwrap_or(Contact { is_interested: book.strangers.contains(other), ..Contact::default() })
+            .unwrap_or(Contact { is_interested: list.other_watchers.contains(other), ..Contact::default() })
     }
 
-    fn chosen(&self, user: &str) -> impl Iterator<Item = (&Id, &Contact)> {
-        self.0.get(user).into_iter().flat_map(|book| &book.chosen)
+    fn listed(&self, user: &str) -> impl Iterator<Item = (&Id, &Contact)> {
+        self.0.get(user).into_iter().flat_map(|list| &list.listed)
     }
 
     fn save(&mut self, user: Id, other: Id, contact: Contact, cx: &mut Cx<'_>) {
@@ -71,14 +72,40 @@ impl Contacts {
         self.save(target[..].into(), watcher[..].into(), contact, cx);
     }
 
-    /// Whether presence flows between `user`, who lives here, and `other`.
+    /// Changes whether `user` watches or blocks `other`, and tells the partitions that need to know.
+    fn change(&mut self, user: &Id, other: Id, after: Contact, index: &UserIndex, cx: &mut Cx<'_>) {
+        let before = self.get(user, &other);
+        if before.is_wanted() != after.is_wanted() {
+            let interest = Interest {
+                watcher: user.to_string(),
+                target: other.to_string(),
+                is_interested: after.is_wanted(),
+            };
+            cx.follow_up(cx.place(other.as_bytes()), &interest);
+        }
+        if before.is_blocked != after.is_blocked {
+            index.pass_on_block(user, &other, after.is_blocked, cx);
+        }
+        self.save(user.clone(), other, after, cx);
+    }
+
+    /// Empties a user's lists. That others watch them is part of the others' lists, and stays.
+    pub(super) fn erase(&mut self, user: &Id, index: &UserIndex, cx: &mut Cx<'_>) {
+        for (other, before) in
+            Vec::from_iter(self.listed(user).map(|(other, contact)| (other.clone(), *contact)))
+        {
+            self.change(user, other, Contact { is_watched: false, is_blocked: false, ..before }, index, cx);
+        }
+    }
+
+    /// Whether presence flows between `user`, who is in this partition, and `other`.
     pub(super) fn are_mutual(&self, user: &str, other: &str) -> bool {
         let contact = self.get(user, other);
         contact.is_wanted() && contact.is_interested
     }
 
     pub(super) fn mutuals(&self, user: &str) -> impl Iterator<Item = &Id> {
-        self.chosen(user)
+        self.listed(user)
             .filter(|(_, contact)| contact.is_wanted() && contact.is_interested)
             .map(|(other, _)| other)
     }
@@ -97,7 +124,7 @@ pub(crate) enum Relation {
 pub(crate) struct Relate {
     pub(crate) user: Id,
     pub(crate) relation: Relation,
-    /// With no repeats.
+    /// The users, with no duplicates.
     pub(crate) contacts: Vec<Id>,
 }
 
@@ -106,7 +133,7 @@ impl Command for Relate {
     type Reply = usize;
     const ADDS_DATA: bool = false;
 
-    fn run(self, Tables { contacts, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
+    fn run(self, Tables { contacts, user_index, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
         let change = |other: Id| {
             let before = contacts.get(&self.user, &other);
             let after = match self.relation {
@@ -115,12 +142,12 @@ impl Command for Relate {
                 Relation::Block => Contact { is_blocked: true, ..before },
                 Relation::Unblock => Contact { is_blocked: false, ..before },
             };
-            (after != before && other != self.user).then_some((other, before, after))
+            (after != before && other != self.user).then_some((other, after))
         };
         let changes: Vec<_> = self.contacts.into_iter().filter_map(change).collect();
         let is_watchlist = matches!(self.relation, Relation::Watch | Relation::Unwatch);
         let listed = contacts
-            .chosen(&self.user)
+            .listed(&self.user)
             .filter(|(_, contact)| if is_watchlist { contact.is_watched } else { contact.is_blocked })
             .count();
         let length = match self.relation {
@@ -131,17 +158,9 @@ impl Command for Relate {
             Relation::Watch => cx.check_room().map(|()| listed + changes.len())?,
             Relation::Block => listed + changes.len(),
         };
-        for (other, before, after) in changes {
-            if before.is_wanted() != after.is_wanted() {
-                let interest = Interest {
-                    watcher: self.user.to_string(),
-                    target: other.to_string(),
-                    is_interested: after.is_wanted(),
-                };
-                cx.follow_up(cx.place(other.as_bytes()), &interest);
-            }
-            contacts.save(self.user.clone(), other, after, cx);
-        }
+        changes
+            .into_iter()
+            .for_each(|(other, after)| contacts.change(&self.user, other, after, user_index, cx));
         Ok(length)
     }
 }
@@ -157,7 +176,7 @@ impl Command for Blocklist {
     fn run(self, tables: &mut Tables, _: &mut Cx<'_>) -> Outcome<Self> {
         Ok(tables
             .contacts
-            .chosen(&self.0)
+            .listed(&self.0)
             .filter(|(_, contact)| contact.is_blocked)
             .map(|(other, _)| other.clone())
             .collect())

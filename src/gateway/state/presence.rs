@@ -12,10 +12,10 @@ use foldhash::HashMap;
 use super::contacts::Contacts;
 use super::{Tables, UserEvent, user_topic};
 use crate::gateway::error::Error;
-use crate::gateway::records::{SavedLease, SavedPresence, SavedUser, Sighting, Veil};
+use crate::gateway::records::{Invisibility, PresenceChange, SavedLease, SavedPresence, SavedUser};
 use crate::gateway::wire::{Id, Presence};
 use crate::shard::{Command, Cx, Outcome, Timers, key};
-use crate::time::Timestamp;
+use crate::time::{ClockStep, Timestamp};
 
 const MAX_DEVICES: usize = 64;
 /// The ages below which each bucket applies. After the last, when a user was seen is forgotten.
@@ -31,13 +31,13 @@ struct DeviceLease {
 #[derive(Default)]
 struct User {
     leases: Vec<DeviceLease>,
-    /// When they stopped being visible to everyone.
+    /// When the user stopped being visible to everyone.
     last_seen: Timestamp,
     timer: Option<Timestamp>,
 }
 
 impl User {
-    /// Until when `watcher` sees them online. With `None`, until when everyone does.
+    /// Until when `watcher` sees this user online. With `None`, until when everyone does.
     fn seen_by(&self, watcher: Option<&Id>) -> Option<Timestamp> {
         let is_visible = |lease: &&DeviceLease| {
             !lease.is_invisible || watcher.is_some_and(|watcher| lease.visible_to.contains(watcher))
@@ -51,7 +51,7 @@ pub(super) struct Leases {
     users: HashMap<Id, User>,
     timers: Timers<Id>,
     /// Each user's invisible devices, with their whitelists.
-    veils: HashMap<Id, Vec<(Id, Vec<Id>)>>,
+    invisible_devices: HashMap<Id, Vec<(Id, Vec<Id>)>>,
 }
 
 impl Leases {
@@ -85,7 +85,8 @@ impl Leases {
         self.users = saved.into_iter().flat_map(|saved| saved.0).map(user).collect();
     }
 
-    /// Sets the timers of what was saved, and deletes that, so that a crash does not bring it back.
+    /// Sets the timers of the restored leases, and deletes the saved record, so that a crash does not
+    /// bring it back.
     pub(super) fn start(&mut self, contacts: &Contacts, cx: &mut Cx<'_>) {
         if !self.users.is_empty() {
             cx.delete::<SavedPresence>(&[]);
@@ -95,22 +96,30 @@ impl Leases {
             .for_each(|id| self.change(id, contacts, cx, |_| ()));
     }
 
-    pub(super) fn keep_veil(&mut self, user: Id, device: Id, veil: Option<Veil>) {
-        let mut veils = self.veils.remove(&user).unwrap_or_default();
-        veils.retain(|(other, _)| *other != device);
-        veils.extend(veil.map(|veil| (device, veil.visible_to.iter().map(|id| id[..].into()).collect())));
-        if !veils.is_empty() {
-            self.veils.insert(user, veils);
+    pub(super) fn keep_invisibility(&mut self, user: Id, device: Id, invisibility: Option<Invisibility>) {
+        let mut invisible_devices = self.invisible_devices.remove(&user).unwrap_or_default();
+        invisible_devices.retain(|(other, _)| *other != device);
+        invisible_devices.extend(
+            invisibility.map(|invisibility| {
+                (device, invisibility.visible_to.iter().map(|id| id[..].into()).collect())
+            }),
+        );
+        if !invisible_devices.is_empty() {
+            self.invisible_devices.insert(user, invisible_devices);
         }
     }
 
-    /// Stores a device's whitelist, or with `None` that it is visible. A user's oldest makes way.
-    fn save_veil(&mut self, user: &Id, device: Id, visible_to: Option<&Vec<Id>>, cx: &mut Cx<'_>) {
-        let veil = visible_to.map(|ids| Veil { visible_to: ids.iter().map(|id| id.to_string()).collect() });
-        cx.set(&key(&[user, &device], None), veil.as_ref());
-        self.keep_veil(user.clone(), device, veil);
-        if let Some(veils) = self.veils.get(user).filter(|veils| veils.len() > MAX_DEVICES) {
-            self.save_veil(user, veils[0].0.clone(), None, cx);
+    /// Stores a device's whitelist, or with `None` that it is visible. Past the cap, the user's oldest
+    /// whitelist is dropped.
+    fn save_invisibility(&mut self, user: &Id, device: Id, visible_to: Option<&Vec<Id>>, cx: &mut Cx<'_>) {
+        let invisibility =
+            visible_to.map(|ids| Invisibility { visible_to: ids.iter().map(|id| id.to_string()).collect() });
+        cx.set(&key(&[user, &device], None), invisibility.as_ref());
+        self.keep_invisibility(user.clone(), device, invisibility);
+        if let Some(invisible_devices) =
+            self.invisible_devices.get(user).filter(|invisible_devices| invisible_devices.len() > MAX_DEVICES)
+        {
+            self.save_invisibility(user, invisible_devices[0].0.clone(), None, cx);
         }
     }
 
@@ -131,9 +140,9 @@ impl Leases {
         for (watcher, before) in views {
             let online_until = user.seen_by(Some(watcher));
             if online_until != before {
-                cx.tell(
+                cx.follow_up_in_memory(
                     cx.place(watcher.as_bytes()),
-                    &Sighting { watcher: watcher.to_string(), target: id.to_string(), online_until },
+                    &PresenceChange { watcher: watcher.to_string(), target: id.to_string(), online_until },
                 );
             }
         }
@@ -151,6 +160,31 @@ impl Leases {
         outcome
     }
 
+    /// Ends a device's lease, if it has one.
+    pub(super) fn end(&mut self, id: &Id, device: &Id, contacts: &Contacts, cx: &mut Cx<'_>) {
+        if self.users.contains_key(id) {
+            self.change(id, contacts, cx, |user| user.leases.retain(|lease| lease.device != *device));
+        }
+    }
+
+    /// Forgets when a user was seen, and which of their devices are invisible.
+    pub(super) fn erase(&mut self, id: &Id, contacts: &Contacts, cx: &mut Cx<'_>) {
+        self.change(id, contacts, cx, |user| (user.leases, user.last_seen) = Default::default());
+        for (device, _) in self.invisible_devices.remove(id).unwrap_or_default() {
+            cx.delete::<Invisibility>(&key(&[id, &device], None));
+        }
+    }
+
+    pub(super) fn clock_stepped(&mut self, step: ClockStep) {
+        for User { leases, last_seen, timer } in self.users.values_mut() {
+            let ends = leases.iter_mut().map(|lease| &mut lease.expires_at);
+            ends.chain(timer)
+                .chain(Some(last_seen).filter(|seen| seen.0 > 0))
+                .for_each(|time| step.apply(time));
+        }
+        self.timers.step(step);
+    }
+
     pub(super) fn next_due(&self) -> Option<Timestamp> {
         self.timers.next()
     }
@@ -160,7 +194,7 @@ impl Leases {
     }
 }
 
-/// For someone offline, `expires_at` is now: when their lease really ended would undo the bucket.
+/// For someone offline, `expires_at` is now: the real end of their lease would reveal what the bucket hides.
 fn presence(user_id: Id, online_until: Option<Timestamp>, last_seen: Timestamp, now: Timestamp) -> Presence {
     let age = now.since(online_until.unwrap_or(last_seen)).as_secs();
     let last_seen_bucket = BUCKETS.iter().find(|(below, _)| age < *below).map_or("7d", |(_, bucket)| bucket);
@@ -172,15 +206,16 @@ fn presence(user_id: Id, online_until: Option<Timestamp>, last_seen: Timestamp, 
     }
 }
 
-/// Hands news to a watcher's sockets, unless the watcher has since thought better of it.
-pub(super) fn relay(sighting: &Sighting, contacts: &Contacts, cx: &mut Cx<'_>) {
-    if contacts.are_mutual(&sighting.watcher, &sighting.target) {
-        let update = presence(sighting.target[..].into(), sighting.online_until, cx.now, cx.now);
-        cx.publish(&user_topic(&sighting.watcher), || Arc::new(UserEvent::Presence(update)));
+/// Publishes a presence change to a watcher's sockets, unless the two users are no longer mutual contacts.
+pub(super) fn relay(change: &PresenceChange, contacts: &Contacts, cx: &mut Cx<'_>) {
+    if contacts.are_mutual(&change.watcher, &change.target) {
+        let update = presence(change.target[..].into(), change.online_until, cx.now, cx.now);
+        cx.publish(&user_topic(&change.watcher), || Arc::new(UserEvent::Presence(update)));
     }
 }
 
-/// Takes or renews a device's lease. What is `None` stays as it was. The reply is when it expires.
+/// Takes or renews a device's lease. A field that is `None` stays as it was. The reply is when the lease
+/// expires.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Lease {
     pub(crate) user: Id,
@@ -205,8 +240,12 @@ impl Command for Lease {
             .min(settings.presence_max_ttl_secs.0.into())
             .max(settings.presence_min_ttl_secs.0.into());
         let expires_at = cx.now + Duration::from_secs(ttl_secs as u64);
-        let stored =
-            presence.veils.get(&self.user).into_iter().flatten().find(|(device, _)| *device == self.device);
+        let stored = presence
+            .invisible_devices
+            .get(&self.user)
+            .into_iter()
+            .flatten()
+            .find(|(device, _)| *device == self.device);
         let stored = stored.map(|(_, visible_to)| visible_to.clone());
         let is_invisible = self.is_invisible.unwrap_or(stored.is_some());
         let take = |user: &mut User| {
@@ -216,21 +255,21 @@ impl Command for Lease {
                 return Err(Error::LimitExceeded("devices with a lease"));
             }
             let visible_to = self.visible_to.or(old).or_else(|| stored.clone()).unwrap_or_default();
-            let veil = is_invisible.then(|| visible_to.clone());
+            let invisibility = is_invisible.then(|| visible_to.clone());
             user.leases.push(DeviceLease {
                 device: self.device.clone(),
                 expires_at,
                 is_invisible,
                 visible_to,
             });
-            Ok(veil)
+            Ok(invisibility)
         };
         if is_invisible && stored.is_none() {
             cx.check_room()?;
         }
-        let veil = presence.change(&self.user, contacts, cx, take)?;
-        if veil != stored {
-            presence.save_veil(&self.user, self.device, veil.as_ref(), cx);
+        let invisibility = presence.change(&self.user, contacts, cx, take)?;
+        if invisibility != stored {
+            presence.save_invisibility(&self.user, self.device, invisibility.as_ref(), cx);
         }
         Ok(expires_at)
     }
@@ -238,12 +277,12 @@ impl Command for Lease {
 
 /// A user's presence, as one watcher may see it.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct Look {
+pub(crate) struct GetPresence {
     pub(crate) target: Id,
     pub(crate) watcher: Id,
 }
 
-impl Command for Look {
+impl Command for GetPresence {
     type State = Tables;
     type Reply = Presence;
     const ADDS_DATA: bool = false;

@@ -1,29 +1,42 @@
 //! Who is in a conversation, and who may change that.
 
-use std::sync::Arc;
-
-use serde::Serialize;
-
-use super::conversations::Conversation;
-use super::{ConversationEvent, Tables};
-use crate::gateway::error::{Error, Window};
-use crate::gateway::records::{self, Member, Membership};
+use super::conversations::{Conversation, Conversations};
+use super::{Rules, Tables};
+use crate::gateway::error::{BANNED_HERE, Error, NOT_A_MEMBER, NOT_A_ROOM};
+use crate::gateway::records::{RoomBan, RoomMute, Sanction};
 use crate::gateway::wire::{Id, Role};
 use crate::shard::{Command, Cx, Outcome, key};
-use crate::time::Timestamp;
 
 const TOO_MANY_MEMBERS: Error = Error::LimitExceeded("members");
+/// A conversation may have this many bans for each member that it may have.
+const BANS_PER_MEMBER: usize = 4;
 
-impl Conversation {
-    /// Gives a user a role, or with `None` removes them.
-    fn assign(&mut self, conv_id: &str, user: Id, role: Option<Role>, cx: &mut Cx<'_>) {
-        cx.set(&key(&[conv_id, &user], None), role.map(Member).as_ref());
-        if self.members.contains_key(&user) != role.is_some() {
-            let change =
-                Membership { user: user.to_string(), conv_id: conv_id.into(), is_member: role.is_some() };
-            cx.follow_up(cx.place(user.as_bytes()), &change);
+impl Conversations {
+    /// A conversation in which `actor` has the powers of `role`. The operator, who is `None`, has them all.
+    pub(super) fn governed_by(
+        &mut self,
+        id: &str,
+        actor: Option<&Id>,
+        role: Role,
+    ) -> Result<&mut Conversation, Error> {
+        let conversation = self.live(id).ok_or(NOT_A_MEMBER)?;
+        match (actor.map_or(Some(Role::Owner), |actor| conversation.role_of(actor)), role) {
+            (None, _) => Err(NOT_A_MEMBER),
+            (Some(Role::Owner), _) | (Some(Role::Admin), Role::Admin) => Ok(conversation),
+            (_, Role::Owner) => Err(Error::Forbidden("only the owner may do that")),
+            _ => Err(Error::Forbidden("only an owner or an admin may do that")),
         }
-        self.keep_member(user, role.map(Member));
+    }
+
+    /// Removes users. An owner's place goes to the first admin, or else member. If nobody is left, it is deleted.
+    fn remove(&mut self, id: &Id, users: Vec<Id>, rules: &Rules, cx: &mut Cx<'_>) {
+        let Some(conversation) = self.live(id) else { return };
+        conversation.remove(id, users, cx);
+        match conversation.members.iter().min_by_key(|(user, member)| (member.role as u8, *user)) {
+            None => self.delete(id, rules, cx),
+            Some((_, first)) if first.role == Role::Owner => {}
+            Some((heir, _)) => conversation.assign(id, heir.clone(), Some(Role::Owner), None, cx),
+        }
     }
 }
 
@@ -31,8 +44,10 @@ impl Conversation {
 pub(crate) struct Create {
     pub(crate) conv_id: Id,
     pub(crate) owner: Id,
-    /// With no repeats.
+    /// The users, with no duplicates.
     pub(crate) members: Vec<Id>,
+    /// It is between the owner and one member, for good.
+    pub(crate) is_direct: bool,
 }
 
 impl Command for Create {
@@ -42,22 +57,26 @@ impl Command for Create {
 
     fn run(mut self, Tables { conversations, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
         self.members.retain(|member| *member != self.owner);
-        if conversations.by_id.contains_key(&self.conv_id) {
-            return Err(Error::Invalid("the conversation already exists"));
+        if conversations.live(&self.conv_id).is_some() {
+            return Err(Error::Exists);
         }
         if self.members.len() >= rules.settings.max_members {
             return Err(TOO_MANY_MEMBERS);
         }
         rules.conversations.take(1)?;
         rules.memberships.take(1 + self.members.len())?;
-        let record = records::Conversation { created_at: cx.now, earliest_seq: 1 };
-        cx.put(&key(&[&self.conv_id], None), &record);
-        conversations.keep(self.conv_id.clone(), &record, rules);
-        let conversation = conversations.by_id.get_mut(&self.conv_id).expect("it has just been kept");
-        conversation.assign(&self.conv_id, self.owner, Some(Role::Owner), cx);
-        self.members
-            .into_iter()
-            .for_each(|member| conversation.assign(&self.conv_id, member, Some(Role::Member), cx));
+        let conversation = conversations.create(&self.conv_id, self.is_direct, rules, cx);
+        let peer = self.members.first().filter(|_| self.is_direct);
+        conversation.assign(&self.conv_id, self.owner.clone(), Some(Role::Owner), peer, cx);
+        for member in self.members {
+            conversation.assign(
+                &self.conv_id,
+                member,
+                Some(Role::Member),
+                self.is_direct.then_some(&self.owner),
+                cx,
+            );
+        }
         Ok(())
     }
 }
@@ -68,16 +87,69 @@ pub(crate) enum Governance {
     Remove,
     Promote,
     Demote,
+    Ban,
+    Unban,
+    Mute,
+    Unmute,
 }
 
 /// Applies one change to some users: to all of them, or to none.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Govern {
     pub(crate) conv_id: Id,
-    pub(crate) actor: Id,
+    /// `None` for the operator.
+    pub(crate) actor: Option<Id>,
     pub(crate) change: Governance,
-    /// With no repeats.
+    /// The users, with no duplicates.
     pub(crate) members: Vec<Id>,
+}
+
+impl Governance {
+    /// Whether it changes anything for `user`.
+    fn affects(self, user: &Id, conversation: &Conversation) -> bool {
+        let (role, is_banned) = (conversation.role_of(user), conversation.bans.contains_key(user));
+        let is_muted = conversation.members.get(user).is_some_and(|member| member.mute.is_some());
+        match self {
+            Self::Invite => role.is_none(),
+            Self::Remove => role.is_some(),
+            Self::Promote => role == Some(Role::Member),
+            Self::Demote => role == Some(Role::Admin),
+            Self::Ban => role != Some(Role::Owner) && !is_banned,
+            Self::Unban => is_banned,
+            Self::Mute => matches!(role, Some(Role::Admin | Role::Member)) && !is_muted,
+            Self::Unmute => is_muted,
+        }
+    }
+}
+
+impl Govern {
+    /// Whether the change can be made to all of its users.
+    fn check(&self, conversation: &Conversation, rules: &Rules, cx: &Cx<'_>) -> Result<(), Error> {
+        use Governance::{Ban, Invite, Mute, Remove, Unmute};
+        let (count, max_members) = (self.members.len(), rules.settings.max_members);
+        let names_owner = self.members.iter().any(|user| conversation.role_of(user) == Some(Role::Owner));
+        match self.change {
+            Remove if names_owner && self.actor.is_some() => {
+                Err(Error::Forbidden("the owner cannot be removed"))
+            }
+            Mute | Unmute if conversation.is_direct => Err(NOT_A_ROOM),
+            Invite if self.members.iter().any(|user| conversation.bans.contains_key(user)) => {
+                Err(BANNED_HERE)
+            }
+            Invite if conversation.is_direct && count > 0 => Err(NOT_A_ROOM),
+            Invite if conversation.members.len() + count > max_members => Err(TOO_MANY_MEMBERS),
+            Ban if conversation.bans.len() + count > max_members.saturating_mul(BANS_PER_MEMBER) => {
+                Err(Error::LimitExceeded("bans"))
+            }
+            Invite => Ok(cx.check_room().and_then(|()| rules.memberships.take(count)).map(drop)?),
+            // Banning a member frees as much as it takes, so it goes on at the cap.
+            Ban => {
+                let strangers = self.members.iter().filter(|user| conversation.role_of(user).is_none());
+                Ok(rules.memberships.take(strangers.count()).map(drop)?)
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 impl Command for Govern {
@@ -86,95 +158,114 @@ impl Command for Govern {
     const ADDS_DATA: bool = false;
 
     fn run(mut self, Tables { conversations, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
-        let conversation = conversations.of_member(&self.conv_id, &self.actor)?;
-        let role_of = |user: &Id| conversation.members.get(user).copied();
-        match (self.change, conversation.members[&self.actor]) {
-            (_, Role::Member) => return Err(Error::Forbidden("only an owner or an admin may do that")),
-            (Governance::Promote | Governance::Demote, Role::Admin) => {
-                return Err(Error::Forbidden("only the owner may do that"));
-            }
-            (Governance::Remove, _) if self.members.iter().any(|user| role_of(user) == Some(Role::Owner)) => {
-                return Err(Error::Forbidden("the owner cannot be removed"));
-            }
-            (Governance::Invite, _) => cx.check_room()?,
-            _ => {}
+        use Governance::{Ban, Demote, Invite, Mute, Promote, Remove, Unban, Unmute};
+        let needed = if matches!(self.change, Promote | Demote) { Role::Owner } else { Role::Admin };
+        let conversation = conversations.governed_by(&self.conv_id, self.actor.as_ref(), needed)?;
+        if let Some(actor) = &self.actor {
+            rules.membership_changes.charge((&self.conv_id, actor, self.change), cx.monotonic)?;
         }
-        rules.membership_changes.charge((&self.conv_id, &self.actor, self.change), cx.now)?;
-        let (affected, role): (&[_], _) = match self.change {
-            Governance::Invite => (&[None], Some(Role::Member)),
-            Governance::Remove => (&[Some(Role::Member), Some(Role::Admin)], None),
-            Governance::Promote => (&[Some(Role::Member)], Some(Role::Admin)),
-            Governance::Demote => (&[Some(Role::Admin)], Some(Role::Member)),
-        };
-        self.members.retain(|user| affected.contains(&role_of(user)));
-        if self.change == Governance::Invite {
-            if conversation.members.len() + self.members.len() > rules.settings.max_members {
-                return Err(TOO_MANY_MEMBERS);
+        self.members.retain(|user| self.change.affects(user, conversation));
+        self.check(conversation, rules, cx)?;
+        let sanction = Sanction { by: self.actor.as_deref().unwrap_or_default().into(), at: cx.now };
+        let (id, change) = (&self.conv_id, self.change);
+        for user in self.members.iter().cloned() {
+            match change {
+                Invite | Demote => conversation.assign(id, user, Some(Role::Member), None, cx),
+                Promote => conversation.assign(id, user, Some(Role::Admin), None, cx),
+                Ban | Unban => {
+                    conversation.save_ban(id, user, (change == Ban).then(|| RoomBan(sanction.clone())), cx)
+                }
+                Mute | Unmute => {
+                    let mute = (change == Mute).then(|| RoomMute(sanction.clone()));
+                    cx.set(&key(&[id, &user], None), mute.as_ref());
+                    conversation
+                        .members
+                        .entry(user)
+                        .and_modify(|member| member.mute = mute.map(|mute| mute.0.into()));
+                }
+                Remove => {}
             }
-            rules.memberships.take(self.members.len())?;
         }
-        self.members.iter().for_each(|user| conversation.assign(&self.conv_id, user.clone(), role, cx));
-        if self.change == Governance::Remove {
-            cx.publish(self.conv_id.as_bytes(), || Arc::new(ConversationEvent::Removed(self.members)));
+        if let Remove | Ban = change {
+            conversations.remove(id, self.members, rules, cx);
         }
         Ok(())
     }
 }
 
-#[derive(Debug, PartialEq, Serialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct MemberView {
-    pub(crate) user_id: Id,
-    pub(crate) role: Role,
-}
-
-/// The members, by role and then by id.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct Members {
+pub(crate) struct Leave {
     pub(crate) conv_id: Id,
     pub(crate) user: Id,
 }
 
-impl Command for Members {
+impl Command for Leave {
     type State = Tables;
-    type Reply = Vec<MemberView>;
+    type Reply = ();
     const ADDS_DATA: bool = false;
 
-    fn run(self, tables: &mut Tables, _: &mut Cx<'_>) -> Outcome<Self> {
-        let members = &tables.conversations.of_member(&self.conv_id, &self.user)?.members;
-        let mut views: Vec<_> =
-            members.iter().map(|(user_id, &role)| MemberView { user_id: user_id.clone(), role }).collect();
-        views.sort_unstable_by(|one, other| {
-            (one.role as u8, &one.user_id).cmp(&(other.role as u8, &other.user_id))
-        });
-        Ok(views)
+    fn run(self, Tables { conversations, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
+        conversations.of_member(&self.conv_id, &self.user)?;
+        conversations.remove(&self.conv_id, vec![self.user], rules, cx);
+        Ok(())
     }
 }
 
-#[derive(Serialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct Description {
-    conv_id: Id,
-    role: Role,
-    created_at_ms: Timestamp,
-    member_count: usize,
-    #[serde(flatten)]
-    window: Window,
-}
-
+/// As [`Leave`], for each of these conversations that has the user, or cursors that the first release kept for them.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct Describe {
-    pub(crate) conv_id: Id,
+pub(crate) struct LeaveAll {
+    pub(crate) conv_ids: Vec<Id>,
     pub(crate) user: Id,
 }
 
-impl Command for Describe {
+impl Command for LeaveAll {
     type State = Tables;
-    type Reply = Description;
+    type Reply = Vec<()>;
     const ADDS_DATA: bool = false;
 
-    fn run(self, tables: &mut Tables, _: &mut Cx<'_>) -> Outcome<Self> {
-        let Conversation { created_at, members, history, .. } =
-            tables.conversations.of_member(&self.conv_id, &self.user)?;
-        let (role, member_count, window) = (members[&self.user], members.len(), history.window());
-        Ok(Description { conv_id: self.conv_id, role, created_at_ms: *created_at, member_count, window })
+    fn run(self, Tables { conversations, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
+        Ok(self
+            .conv_ids
+            .iter()
+            .map(|id| conversations.remove(id, vec![self.user.clone()], rules, cx))
+            .collect())
+    }
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct Delete {
+    pub(crate) conv_id: Id,
+    /// `None` for the operator.
+    pub(crate) actor: Option<Id>,
+}
+
+impl Command for Delete {
+    type State = Tables;
+    type Reply = ();
+    const ADDS_DATA: bool = false;
+
+    fn run(self, Tables { conversations, rules, .. }: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
+        conversations.governed_by(&self.conv_id, self.actor.as_ref(), Role::Owner)?;
+        conversations.delete(&self.conv_id, rules, cx);
+        Ok(())
+    }
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct SetTitle {
+    pub(crate) conv_id: Id,
+    pub(crate) actor: Id,
+    pub(crate) title: String,
+}
+
+impl Command for SetTitle {
+    type State = Tables;
+    type Reply = ();
+    const ADDS_DATA: bool = true;
+
+    fn run(self, tables: &mut Tables, cx: &mut Cx<'_>) -> Outcome<Self> {
+        let conversation = tables.conversations.governed_by(&self.conv_id, Some(&self.actor), Role::Admin)?;
+        conversation.save_title(&self.conv_id, self.title, cx);
+        Ok(())
     }
 }

@@ -1,54 +1,12 @@
 //! Membership, the log, cursors and retention.
 
-use storage::Payload;
-
 use super::*;
 use crate::api::Refusal;
 use crate::gateway::error::{NOT_A_MEMBER, Window};
 
-const DAY: u64 = 86_400;
-
-/// Conversation `c`, with an owner, an admin and a member.
-fn scene() -> Scene {
-    let mut scene = Scene::new();
-    create(&mut scene, "c", ids(&["admin", "member"])).unwrap();
-    govern(&mut scene, "owner", Governance::Promote, ids(&["admin"])).unwrap();
-    scene
-}
-
-fn create(scene: &mut Scene, conv: &str, members: Vec<Id>) -> Result<(), Error> {
-    scene.at(conv, Create { conv_id: conv.into(), owner: "owner".into(), members })
-}
-
-fn govern(scene: &mut Scene, actor: &str, change: Governance, members: Vec<Id>) -> Result<(), Error> {
-    scene.at("c", Govern { conv_id: "c".into(), actor: actor.into(), change, members })
-}
-
-fn send(scene: &mut Scene, user: &str, msg_id: &str) -> Result<u64, Error> {
-    let (id_hash, payload) = (fingerprint(msg_id), Payload::Inline(vec![0; 10_000].into()));
-    scene
-        .at(
-            "c",
-            Send { conv_id: "c".into(), user: user.into(), id_hash, envelope: Default::default(), payload },
-        )
-        .map(|sent| sent.0)
-}
-
-fn ack(scene: &mut Scene, conv: &str, user: &str, device: &str, seq: u64) -> Result<(), Error> {
-    scene.at(conv, Ack { conv_id: conv.into(), user: user.into(), device: device.into(), seq })
-}
-
-fn open(scene: &mut Scene, user: &str, from_seq: Option<u64>) -> Result<(u64, u64), Error> {
-    scene.at("c", Open { conv_id: "c".into(), user: user.into(), device: "d".into(), from_seq })
-}
-
 fn roles(scene: &mut Scene) -> Vec<Role> {
-    scene
-        .at("c", Members { conv_id: "c".into(), user: "owner".into() })
-        .unwrap()
-        .iter()
-        .map(|member| member.role)
-        .collect()
+    let members = scene.at("c", Members { conv_id: "c".into(), user: "owner".into() }).unwrap();
+    members.iter().map(|member| member.role).collect()
 }
 
 #[test]
@@ -74,7 +32,7 @@ fn a_stranger_learns_nothing_and_changes_nothing() {
         govern(&mut scene, "stranger", Governance::Invite, ids(&["stranger"])).err(),
     ];
     assert!(refusals.iter().all(|refusal| *refusal == Some(NOT_A_MEMBER)) && scene.0.records() == records);
-    assert!(matches!(create(&mut scene, "c", vec![]), Err(Error::Invalid(_))));
+    assert_eq!(create(&mut scene, "c", vec![]), Err(Error::Exists));
 }
 
 #[test]
@@ -104,9 +62,6 @@ fn each_role_has_its_own_powers_and_the_owner_is_untouchable() {
     govern(&mut scene, "owner", Remove, ids(&["member"])).unwrap();
     scene.0.restart();
     assert_eq!(roles(&mut scene), [Role::Owner, Role::Member]);
-    let listed = |scene: &mut Scene, user: &str| {
-        scene.at(user, ListConversations { user: user.into(), after: None, limit: 9 }).unwrap().items
-    };
     assert_eq!([listed(&mut scene, "admin"), listed(&mut scene, "member")], [ids(&["c"]), vec![]]);
 }
 
@@ -176,7 +131,7 @@ fn a_page_of_the_log_is_bounded_in_bytes() {
 #[test]
 fn memberships_are_capped_across_conversations() {
     let mut scene = Scene::with(&Settings { max_memberships: 5, ..Settings::default() });
-    let full = Err(crate::shard::Unavailable::Overloaded.into());
+    let full = Err(crate::shard::Unavailable::AtCap("memberships").into());
     create(&mut scene, "c", ids(&["a", "b"])).unwrap();
     assert_eq!(create(&mut scene, "d", ids(&["a", "b"])), full);
     create(&mut scene, "d", ids(&["a"])).unwrap();

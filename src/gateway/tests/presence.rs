@@ -40,7 +40,7 @@ fn told(scene: &mut Scene) -> Vec<&'static str> {
 }
 
 fn look(scene: &mut Scene) -> Presence {
-    scene.at("alice", Look { target: "alice".into(), watcher: "bob".into() }).unwrap()
+    scene.at("alice", GetPresence { target: "alice".into(), watcher: "bob".into() }).unwrap()
 }
 
 #[test]
@@ -139,4 +139,16 @@ fn a_lease_outlasts_a_graceful_stop_and_its_end_is_still_told() {
     assert_eq!((look(&mut scene).status, told(&mut scene)), ("online", vec!["online"]));
     scene.0.advance_secs(60);
     assert_eq!(told(&mut scene), ["offline"]);
+}
+
+#[test]
+fn a_devices_presence_ends_with_its_last_session() {
+    let mut scene = scene();
+    let sessions = ["phone", "phone", "laptop"].map(|device| scene.start("alice", device).session_token);
+    lease(&mut scene, "phone", 300, None, None);
+    let seen = [sessions[0], sessions[1]].map(|token| {
+        scene.at("alice", Logout(token)).unwrap();
+        told(&mut scene)
+    });
+    assert_eq!(seen, [["online"], ["offline"]]);
 }

@@ -6,15 +6,15 @@ use hyper::StatusCode;
 use serde::Serialize;
 
 use super::{Api, Reply, done, ok};
-use crate::api::encoding::{base64url, from_any_base64};
 use crate::api::json::{BadField, Label};
 use crate::api::{Json, Request, reply};
+use crate::encoding::{base64url, from_any_base64};
 use crate::leases::error::{Error, data};
 use crate::leases::records::Purpose;
 use crate::leases::settings::MAX_LEASE_SECS;
 use crate::leases::state::{Flow, ListChallenges, Redeem, Redeemed, Revoke, StartChallenge};
 use crate::leases::wire::{Proof, Target, WavryId};
-use crate::time::Timestamp;
+use crate::time::{Monotonic, Timestamp};
 use crate::tokens::paseto::{SigningKey, paserk};
 
 #[derive(Serialize)]
@@ -109,7 +109,7 @@ impl Api {
         purpose: impl FnOnce(&Json<'_>) -> Result<Purpose, Error>,
     ) -> Reply {
         let (from, now) = (request.client(), Timestamp::now());
-        self.shared.challenges.charge(from, now)?;
+        self.shared.challenges.charge(from, Monotonic::now())?;
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
         let purpose = purpose(&body)?;
@@ -129,7 +129,7 @@ impl Api {
         flow: Flow,
     ) -> Result<(WavryId, Redeemed), Error> {
         let from = request.client();
-        self.shared.verifications.charge(from, Timestamp::now())?;
+        self.shared.verifications.charge(from, Monotonic::now())?;
         let mut body = self.body(request).await?;
         let body = Json::parse(&mut body)?;
         let (field, kind) = subject(flow);

@@ -1,6 +1,7 @@
 //! Requesting, renewing and collecting leases.
 
-use hyper::header::HeaderName;
+use std::net::IpAddr;
+
 use serde::Serialize;
 use uuid::Uuid;
 
@@ -10,12 +11,10 @@ use crate::api::{Json, Request};
 use crate::leases::error::Error;
 use crate::leases::issuer::signer;
 use crate::leases::records::Rating;
-use crate::leases::state::{Feedback, Leased, ListPending, Renew, RequestLease};
-use crate::leases::wire::{Role, WavryId};
+use crate::leases::state::{Feedback, Leased, ListPending, Renew, Renewed, RequestLease};
+use crate::leases::wire::{Role, Target, WavryId};
 use crate::shard::Partition;
 use crate::time::Timestamp;
-
-static LEASE_EXPIRES: HeaderName = HeaderName::from_static("lease-expires");
 
 #[derive(Serialize)]
 struct Pair {
@@ -46,7 +45,7 @@ struct Offer {
 /// A success, with `Lease-Expires` if it carries a lease.
 pub(super) fn with_expiry(body: impl Serialize, expires_at: Option<Timestamp>) -> Reply {
     let mut response = ok(body)?;
-    response.headers_mut().extend(expires_at.map(|time| (LEASE_EXPIRES.clone(), time.secs().into())));
+    expires_at.into_iter().for_each(|time| response.headers.add_number("lease-expires", time.secs()));
     Ok(response)
 }
 
@@ -60,38 +59,52 @@ impl Api {
             return Err(Error::Forbidden("`client_id` must be the caller"));
         }
         let (session_id, failed_relay) = (body.get("session_id")?, body.get("failed_relay_id")?);
+        let source = request.source();
         let lease = RequestLease {
             peers,
-            from: request.client(),
+            from: source.into(),
             session_id,
             region: region(body.root())?,
             failed_relay,
         };
-        self.shard.call_then(self.home(server), lease, |leased| self.pair(&leased)).await?.reply()
+        self.shard.call_then(self.home(server), lease, move |leased| self.pair(leased, source)).await?.reply()
     }
 
     pub(super) async fn renew(&'static self, mut request: Request) -> Reply {
         let caller = self.writer(&request)?.id;
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
-        let renew =
-            Renew { caller, lease_id: body.get("lease_id")?, failed_relay: body.get("failed_relay_id")? };
-        self.shard.call_then(Partition::of(renew.lease_id), renew, |leased| self.pair(&leased)).await?.reply()
+        let renewed = match body.get::<Option<Uuid>>("lease_id")? {
+            None if body.get::<Option<Uuid>>("session_id")?.is_some() => {
+                Renewed::Session(body.get("session_id")?)
+            }
+            _ => Renewed::Lease(body.get("lease_id")?),
+        };
+        let (renew, source) =
+            (Renew { caller, renewed, failed_relay: body.get("failed_relay_id")? }, request.source());
+        self.shard
+            .call_then(Partition::of(renewed.id()), renew, move |leased| self.pair(leased, source))
+            .await?
+            .reply()
     }
 
-    pub(super) async fn pending(&self, request: Request) -> Reply {
+    pub(super) async fn pending(&self, mut request: Request) -> Reply {
         #[derive(Serialize)]
         struct Offers {
             leases: Vec<Offer>,
         }
-        let caller = self.user(&request)?.id;
+        let (caller, token) = (self.user(&request)?.id, request.bearer().map(Box::<str>::from));
         let topic = (self.home(caller), &caller.0[..]);
-        let pending = self
+        let mut pending = self
             .shard
             .long_poll(topic, request.wait()?, ListPending(caller), |pending| pending.has_news)
             .await?;
         // The token may have been revoked while the request was held.
-        self.user(&request)?;
+        self.tokens.check(token.as_deref(), Target::User, Timestamp::now())?;
+        pending
+            .leases
+            .iter_mut()
+            .for_each(|leased| self.shared.rules.localize(&mut leased.grant, request.source()));
         let offer = |leased: &Leased| Offer {
             lease: self.own_lease(leased),
             lease_id: leased.grant.ids[leased.role as usize],
@@ -127,9 +140,10 @@ impl Api {
         signer(leased, &self.shared.rules.settings, self.shared.keys.load().signer())(leased.role)
     }
 
-    fn pair(&self, leased: &Leased) -> Pair {
+    fn pair(&self, mut leased: Leased, caller: IpAddr) -> Pair {
+        self.shared.rules.localize(&mut leased.grant, caller);
         let (settings, keys, grant) = (&self.shared.rules.settings, self.shared.keys.load(), &leased.grant);
-        let sign = signer(leased, settings, keys.signer());
+        let sign = signer(&leased, settings, keys.signer());
         Pair {
             client_lease: sign(Role::Client),
             server_lease: (leased.role == Role::Server || !settings.withhold_server_lease)

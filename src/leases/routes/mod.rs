@@ -16,7 +16,7 @@ use super::wire::{Target, WavryId};
 use crate::api::json::{BadField, Label, Object};
 use crate::api::{Request, Response, Router};
 use crate::shard::{Partition, Shard};
-use crate::time::Timestamp;
+use crate::time::{Monotonic, Timestamp};
 
 const PREFIXES: [&str; 9] = [
     "/v1/auth",
@@ -75,20 +75,24 @@ pub(super) fn mount(shared: &'static Leases, shard: &'static Shard, router: &mut
 
 impl Api {
     fn user(&self, request: &Request) -> Result<Caller, Error> {
-        self.tokens.check(request.bearer(), Target::User, Timestamp::now())
+        self.bearer(request, Target::User)
+    }
+
+    fn bearer(&self, request: &Request, kind: Target) -> Result<Caller, Error> {
+        let caller = self.tokens.check(request.bearer(), kind, Timestamp::now())?;
+        Ok(self.shard.check_tables(&caller.id.0).map(|()| caller)?)
     }
 
     /// A user who is about to be granted a lease.
     fn requester(&self, request: &Request) -> Result<WavryId, Error> {
-        let now = Timestamp::now();
-        let caller = self.tokens.check(request.bearer(), Target::User, now)?.id;
-        Ok(self.shared.requests.charge(caller, now).map(|()| caller)?)
+        let caller = self.user(request)?.id;
+        Ok(self.shared.requests.charge(caller, Monotonic::now()).map(|()| caller)?)
     }
 
     /// A user who is about to make any other change.
     fn writer(&self, request: &Request) -> Result<Caller, Error> {
         let caller = self.user(request)?;
-        Ok(self.shared.other_writes.charge(caller.id, Timestamp::now()).map(|()| caller)?)
+        Ok(self.shared.other_writes.charge(caller.id, Monotonic::now()).map(|()| caller)?)
     }
 
     /// Admits `admin.token`, or a user's token with the `admin` scope.

@@ -68,7 +68,7 @@ impl Api {
     }
 
     pub(super) async fn heartbeat(&self, mut request: Request) -> Reply {
-        let id = self.tokens.check(request.bearer(), Target::Relay, Timestamp::now())?.id;
+        let id = self.bearer(&request, Target::Relay)?.id;
         self.check_allowed(id)?;
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
@@ -100,8 +100,13 @@ impl Api {
     }
 
     pub(super) async fn remove_relay(&self, request: Request) -> Reply {
-        self.admin(&request)?;
-        let id = request.parameter().parse().map_err(|()| Error::NotFound("relay"))?;
+        let id = request.parameter().parse();
+        // A relay may withdraw itself.
+        let relay = self.bearer(&request, Target::Relay);
+        if !relay.is_ok_and(|relay| id == Ok(relay.id)) {
+            self.admin(&request)?;
+        }
+        let id = id.map_err(|()| Error::NotFound("relay"))?;
         self.shard.call(Partition::CONTROL, RemoveRelay(id)).await?;
         done()
     }
@@ -116,7 +121,7 @@ impl Api {
 
     fn credentials(&self, id: WavryId, request: &Request) -> Credentials {
         let (relay_token, expires_at) = self.tokens.issue(id, Target::Relay, Timestamp::now());
-        let heartbeat_url = request.own_origin() + "/v1/relays/heartbeat";
+        let heartbeat_url = request.own_url() + "/v1/relays/heartbeat";
         Credentials {
             relay_token,
             expires_at: expires_at.secs(),

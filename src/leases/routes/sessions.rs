@@ -119,7 +119,8 @@ impl Api {
             wants_relay,
             region: region(body.root())?,
         };
-        let (session, endpoints) = self.shard.call(self.home(server), connect).await?;
+        let (mut session, endpoints) = self.shard.call(self.home(server), connect).await?;
+        session.grant.iter_mut().for_each(|grant| self.shared.rules.localize(grant, request.source()));
 
         let direct = (!endpoints.is_empty()).then_some(Candidate::Direct { priority: 1, endpoints });
         let relayed = session.grant.as_ref().map(|grant| Candidate::Relay {

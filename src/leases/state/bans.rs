@@ -1,49 +1,60 @@
 //! Bans, in the control partition.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
-use std::sync::Arc;
 
-use foldhash::HashMap;
 use uuid::Uuid;
 
-use super::Master;
-use super::news::News;
+use super::change::TableChange;
+use super::{Master, Rules};
 use crate::api::Page;
 use crate::api::accounts::Banned;
-use crate::api::encoding::base64url;
+use crate::encoding::base64url;
 use crate::leases::error::Error;
 use crate::leases::records::Ban;
 use crate::leases::wire::{Target, WavryId};
-use crate::shard::{Command, Cx, Outcome, Timers, Unavailable};
-use crate::time::Timestamp;
+use crate::shard::{Command, Cx, Outcome, Share, Timers};
+use crate::time::{Now, Timestamp};
 
-const MAX_BANS: usize = 100_000;
+/// Whom a ban is on.
+type Subject = (Target, WavryId);
 
-#[derive(Default)]
 pub(super) struct Bans {
     by_id: BTreeMap<Uuid, Ban>,
+    by_subject: BTreeSet<(Subject, Timestamp, Uuid)>,
     expiry: Timers<Uuid>,
+    share: Share,
+}
+
+impl Ban {
+    fn subject(&self) -> Subject {
+        (self.target_type, self.target_id)
+    }
 }
 
 impl Bans {
-    pub(super) fn keep(&mut self, id: Uuid, ban: Option<Ban>) {
-        self.expiry.shift(
-            self.by_id.remove(&id).map(|old| old.expires_at),
-            ban.as_ref().map(|ban| ban.expires_at),
-            id,
-        );
-        self.by_id.extend(ban.map(|ban| (id, ban)));
+    pub(super) fn new(rules: &Rules) -> Self {
+        let (by_id, by_subject, expiry) = Default::default();
+        Self { by_id, by_subject, expiry, share: rules.bans.insist(0) }
     }
 
-    /// When each banned id's last ban ends.
-    pub(super) fn ends(&self) -> HashMap<(Target, WavryId), Timestamp> {
-        let mut ends = HashMap::default();
-        for ban in self.by_id.values() {
-            let end = ends.entry((ban.target_type, ban.target_id)).or_default();
-            *end = ban.expires_at.max(*end);
+    pub(super) fn keep(&mut self, id: Uuid, ban: Option<Ban>) {
+        if let Some(old) = self.by_id.remove(&id) {
+            self.expiry.cancel(old.expires_at, id);
+            self.by_subject.remove(&(old.subject(), old.expires_at, id));
         }
-        ends
+        if let Some(ban) = ban {
+            self.expiry.set(ban.expires_at, id);
+            self.by_subject.insert((ban.subject(), ban.expires_at, id));
+            self.by_id.insert(id, ban);
+        }
+        self.share.insist(self.by_id.len());
+    }
+
+    /// When the subject's last ban ends, if it has any.
+    pub(super) fn end(&self, subject: Subject) -> Option<Timestamp> {
+        let own = (subject, Timestamp(0), Uuid::nil())..=(subject, Timestamp::NEVER, Uuid::max());
+        self.by_subject.range(own).next_back().map(|(_, end, _)| *end)
     }
 
     pub(super) fn count(&self) -> usize {
@@ -53,26 +64,42 @@ impl Bans {
     pub(super) fn next_due(&self) -> Option<Timestamp> {
         self.expiry.next()
     }
-
-    /// Says whether any ban ran out.
-    pub(super) fn expire(&mut self, now: Timestamp) -> bool {
-        self.expiry.take_due(now).iter().filter_map(|id| self.by_id.remove(id)).count() > 0
-    }
 }
 
 impl Master {
-    /// Puts the bans in force on every core, before the reply.
+    /// Puts all the bans in force on every core.
     pub(super) fn publish_bans(&mut self, cx: &mut Cx<'_>) {
-        let (ends, rules) = (self.bans.ends(), self.rules.clone());
-        cx.share(
-            || News::Bans(self.bans.ends().into_iter().collect()),
-            move || rules.banned.store(Arc::new(ends)),
+        // A subject's later ends come later, and win.
+        self.publish(
+            TableChange::Bans(self.bans.by_subject.iter().map(|&(subject, end, _)| (subject, end)).collect()),
+            cx,
         );
         self.publish_directory(cx);
     }
+
+    pub(super) fn expire_bans(&mut self, cx: &mut Cx<'_>) {
+        for id in self.bans.expiry.take_due(cx.trusted_now) {
+            self.change_ban(id, self.bans.by_id[&id].subject(), None, cx);
+        }
+    }
+
+    /// Adds or removes one ban, on every core before the reply.
+    fn change_ban(&mut self, id: Uuid, subject: Subject, ban: Option<Ban>, cx: &mut Cx<'_>) {
+        self.bans.keep(id, ban);
+        self.publish(TableChange::Ban(subject, self.bans.end(subject)), cx);
+        if let (Target::Relay, relay) = subject {
+            self.publish_listing(relay, cx);
+        }
+    }
+
+    /// Applies `change` to the shared tables, on a single server just as on each node of a cluster.
+    pub(super) fn publish(&self, change: TableChange, cx: &mut Cx<'_>) {
+        let (rules, now) = (self.rules.clone(), Now { wall: cx.now, monotonic: cx.monotonic });
+        cx.share_change(change, move |change| rules.apply_update(change, now));
+    }
 }
 
-/// It is accepted while the store is full, since it may be the remedy.
+/// Adds a ban. It is accepted while the store is full, since it may be the remedy.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct AddBan(pub(crate) Ban);
 
@@ -82,17 +109,14 @@ impl Command for AddBan {
     const ADDS_DATA: bool = false;
 
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
-        if master.bans.count() >= MAX_BANS {
-            return Err(Unavailable::Full.into());
-        }
+        master.rules.bans.take(1)?;
         let id = cx.mint();
         cx.put_until(id.as_bytes(), &self.0, self.0.expires_at);
         if self.0.target_type == Target::User {
             let user = base64url(&self.0.target_id.0);
             cx.follow_up(cx.place(user.as_bytes()), &Banned { user });
         }
-        master.bans.keep(id, Some(self.0));
-        master.publish_bans(cx);
+        master.change_ban(id, self.0.subject(), Some(self.0), cx);
         Ok(id)
     }
 }
@@ -106,10 +130,9 @@ impl Command for LiftBan {
     const ADDS_DATA: bool = false;
 
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
-        master.bans.by_id.get(&self.0).ok_or(Error::NotFound("ban"))?;
+        let subject = master.bans.by_id.get(&self.0).ok_or(Error::NotFound("ban"))?.subject();
         cx.delete::<Ban>(self.0.as_bytes());
-        master.bans.keep(self.0, None);
-        master.publish_bans(cx);
+        master.change_ban(self.0, subject, None, cx);
         Ok(())
     }
 }

@@ -1,22 +1,22 @@
 //! Challenges: how someone proves a key. They live in memory, in the partition of their id.
 //!
-//! Anyone can start one for any id. So an id has several, each with what it would commit, and none
-//! ever displaces another.
+//! Anyone can start a challenge for any id. So several can be open for one id, each with its own
+//! purpose, and none ever displaces another.
 
 use foldhash::HashMap;
 use rand::RngExt;
 
 use super::{Master, Rules};
-use crate::api::{Client, Refusal};
+use crate::api::Client;
 use crate::leases::error::Error;
 use crate::leases::records::{Challenge, Purpose, RelayOffer, SavedChallenges};
 use crate::leases::wire::WavryId;
 use crate::shard::{Command, Cx, Outcome, Share, Timers};
-use crate::time::Timestamp;
+use crate::time::{ClockStep, Timestamp};
 
 /// Live challenges for one id from one address.
 pub(super) const PER_ID_AND_ADDRESS: usize = 16;
-/// A signature is tried against this many. Those from the caller's address come first.
+/// A signature is tried against this many challenges. Those from the caller's address come first.
 const MAX_TRIED: usize = 32;
 
 /// A [`Purpose`] without its payload.
@@ -41,16 +41,16 @@ impl Purpose {
 
 #[derive(Default)]
 pub(super) struct Challenges {
-    /// Oldest first.
+    /// Each id's challenges, oldest first.
     by_id: HashMap<(WavryId, Flow), Vec<(Challenge, Share)>>,
     expiry: Timers<(WavryId, Flow)>,
 }
 
 impl Challenges {
-    fn add(&mut self, id: WavryId, challenge: Challenge, place: Share) {
+    fn add(&mut self, id: WavryId, challenge: Challenge, slot: Share) {
         let key = (id, challenge.purpose.flow());
         self.expiry.set(challenge.expires_at, key);
-        self.by_id.entry(key).or_insert_with(|| Vec::with_capacity(1)).push((challenge, place));
+        self.by_id.entry(key).or_insert_with(|| Vec::with_capacity(1)).push((challenge, slot));
     }
 
     pub(super) fn restore(&mut self, saved: Option<SavedChallenges>, rules: &Rules) {
@@ -61,7 +61,7 @@ impl Challenges {
             .for_each(|(id, challenge)| self.add(id, challenge, rules.challenges.insist(1)));
     }
 
-    /// Otherwise a crash would bring back challenges that have since been used.
+    /// Deletes the saved challenges. Otherwise a crash would bring back challenges that have since been used.
     pub(super) fn start(&self, cx: &mut Cx<'_>) {
         if !self.by_id.is_empty() {
             cx.delete::<SavedChallenges>(&[]);
@@ -98,6 +98,11 @@ impl Challenges {
         Ok(purpose)
     }
 
+    pub(super) fn clock_stepped(&mut self, step: ClockStep) {
+        self.by_id.values_mut().flatten().for_each(|(challenge, _)| step.apply(&mut challenge.expires_at));
+        self.expiry.step(step);
+    }
+
     pub(super) fn next_due(&self) -> Option<Timestamp> {
         self.expiry.next()
     }
@@ -131,15 +136,15 @@ impl Command for StartChallenge {
             return Err(Error::NotFound("user"));
         }
         let own = master.challenges.live(key, cx.now).rev().filter(|challenge| challenge.from == self.from);
-        if let Some(oldest) = own.skip(master.rules.challenges_per_address - 1).last() {
-            return Err(Refusal::RateLimited(oldest.expires_at.since(cx.now)).into());
+        if let Some(oldest) = own.skip(master.rules.challenges_per_address.of(self.from) - 1).last() {
+            return Err(master.rules.challenges_per_address.refuse(oldest.expires_at.since(cx.now)).into());
         }
-        let place = master.rules.challenges.take(1)?;
+        let slot = master.rules.challenges.take(1)?;
         let (bytes, expires_at) = (cx.rng.random(), cx.now + master.rules.settings.challenge_ttl_secs);
         master.challenges.add(
             self.id,
             Challenge { bytes, purpose: self.purpose, from: self.from, expires_at },
-            place,
+            slot,
         );
         Ok((bytes, expires_at))
     }
@@ -151,7 +156,7 @@ pub(crate) struct ListChallenges {
     pub(crate) id: WavryId,
     pub(crate) flow: Flow,
     pub(crate) from: Client,
-    /// The one that the client says it signed.
+    /// The challenge that the client says it signed.
     pub(crate) named: Option<[u8; 32]>,
 }
 
@@ -188,7 +193,7 @@ pub(crate) enum Redeemed {
     User {
         display_name: Box<str>,
     },
-    /// The control partition has yet to accept it.
+    /// The control partition has yet to accept the relay.
     Relay(Box<RelayOffer>),
 }
 
@@ -199,9 +204,7 @@ impl Command for Redeem {
 
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
         // Logging in only overwrites, so it goes on while the store is full.
-        if self.flow != Flow::Login {
-            cx.check_room()?;
-        }
+        if self.flow == Flow::Login { cx.check_reserve() } else { cx.check_room() }?;
         let new_name = match master.challenges.take((self.id, self.flow), self.challenge, cx.now)? {
             Purpose::Relay(offer) => return Ok(Redeemed::Relay(offer)),
             Purpose::Register { display_name } => Some(display_name),

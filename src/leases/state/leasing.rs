@@ -6,11 +6,11 @@ use std::time::Duration;
 use rand::RngExt;
 use uuid::Uuid;
 
-use super::sessions::stem;
+use super::sessions::id_prefix;
 use super::{Master, Rules};
+use crate::api::Client;
 use crate::api::json::BadField;
-use crate::api::{Client, Refusal};
-use crate::leases::directory::{Trail, Wish};
+use crate::leases::directory::{Listing, RelayPreference};
 use crate::leases::error::Error;
 use crate::leases::records::{Grant, Rating, Session};
 use crate::leases::wire::{Endpoint, Role, Target, WavryId};
@@ -26,7 +26,7 @@ pub(crate) struct Leased {
     pub(crate) session_id: Uuid,
     pub(crate) peers: [WavryId; 2],
     pub(crate) grant: Grant,
-    /// Whom they are being handed to.
+    /// The peer that the leases are being handed to.
     pub(crate) role: Role,
 }
 
@@ -55,17 +55,18 @@ impl Master {
     /// A session that has not been saved yet.
     fn new_session(&self, peers: [WavryId; 2], from: Client, cx: &mut Cx<'_>) -> Result<Session, Error> {
         let pair = self.sessions.pairs.get(&peers);
-        if pair.is_some_and(|pair| pair.sessions >= self.rules.sessions_per_pair) {
-            return Err(Refusal::RateLimited(Duration::from_secs(60)).into());
+        let most = self.rules.sessions_per_pair.of(from);
+        if pair.is_some_and(|pair| pair.sessions >= most) && self.sessions.open_of(peers).count() >= most {
+            return Err(self.rules.sessions_per_pair.refuse(Duration::from_secs(60)).into());
         }
         self.rules.sessions.take(1)?;
-        self.rules.new_sessions.charge(from, cx.now)?;
-        let id = std::iter::repeat_with(|| cx.mint()).find(|&id| !self.sessions.is_taken(stem(id)));
+        self.rules.new_sessions.charge(from, cx.monotonic)?;
+        let id = std::iter::repeat_with(|| cx.mint()).find(|&id| !self.sessions.is_taken(id_prefix(id)));
         Ok(Session {
             id: id.expect("the draws never end"),
             copy_of: Role::Server,
             peers,
-            // Recovery tells the pair's newest session by this.
+            // Recovery finds the pair's newest session by its creation time.
             created_at: pair.map_or(cx.now, |pair| cx.now.max(pair.newest.0 + Duration::from_millis(1))),
             ended_at: None,
             expires_at: cx.now + self.rules.settings.session_ttl_secs,
@@ -79,41 +80,40 @@ impl Master {
         })
     }
 
-    /// Gives `session` a new pair of leases in place of any that it has.
+    /// Gives `session` a new pair of leases in place of any that it has, and says on which relay.
     fn grant(
         &self,
         session: &mut Session,
         asked_by: Role,
-        wish: Wish<'_>,
-        trail: &mut Trail,
+        preference: RelayPreference<'_>,
         cx: &mut Cx<'_>,
-    ) -> Result<(), Error> {
+    ) -> Result<Arc<Listing>, Error> {
         let (settings, directory) = (&self.rules.settings, self.rules.directory.load());
         let held =
             session.grant.as_ref().filter(|grant| grant.expires_at + settings.renew_grace_secs > cx.now);
         let current = held.map(|grant| grant.relay);
         // With no region asked for, a session that must move stays near where it was.
-        let last = || directory.get(current?).or(trail.relay.as_ref())?.offer.region.as_deref();
-        let wish = Wish { current, region: wish.region.or_else(last), ..wish };
-        // A relay that failed this session earlier is a last resort.
-        let shunned = [&trail.failed, wish.avoid].concat();
-        let wary = Some(Wish { avoid: &shunned, ..wish }).filter(|_| !trail.failed.is_empty());
-        let relay = wary
+        let last =
+            || directory.get(current?).or(self.sessions.last_relay(session.id))?.offer.region.as_deref();
+        let preference = RelayPreference { current, region: preference.region.or_else(last), ..preference };
+        // A relay that has failed this pair lately is a last resort.
+        let history = self.sessions.pairs.get(&session.peers).and_then(|pair| pair.history.as_ref());
+        let avoided = history
+            .map(|history| Vec::from_iter(history.failed(cx.now).chain(preference.avoid.iter().copied())));
+        let avoiding_failed = avoided.as_ref().map(|avoid| RelayPreference { avoid, ..preference });
+        let listing = avoiding_failed
             .into_iter()
-            .chain([wish])
-            .find_map(|wish| directory.select(wish, cx.rng, cx.now))
+            .chain([preference])
+            .find_map(|preference| directory.select(preference, cx.rng, cx.now))
             .ok_or(Error::NoRelays)?;
-        if trail.relay.as_ref().is_none_or(|known| !Arc::ptr_eq(known, relay)) {
-            trail.relay = Some(relay.clone());
-        }
 
-        let mut ports: Vec<_> = relay.offer.endpoints.iter().map(|endpoint| endpoint.port).collect();
+        let mut ports: Vec<_> = listing.offer.endpoints.iter().map(|endpoint| endpoint.port).collect();
         ports.sort_unstable();
         ports.dedup();
         let issued_at = Timestamp::from_secs(cx.now.secs());
         let expires_at = issued_at + settings.lease_ttl_secs;
-        let ids = [(); 2].map(|()| Uuid::from_u64_pair(stem(session.id), cx.mint().as_u64_pair().1));
-        let (relay, endpoint, nonces) = (relay.id, relay.offer.endpoints[0], cx.rng.random());
+        let ids = [(); 2].map(|()| Uuid::from_u64_pair(id_prefix(session.id), cx.mint().as_u64_pair().1));
+        let (relay, endpoint, nonces) = (listing.id, listing.endpoint_for(false), cx.rng.random());
         session.grant = Some(Grant {
             relay,
             endpoint,
@@ -126,42 +126,56 @@ impl Master {
             replaced: None,
         });
         session.relayed = true;
-        // Moved only now and then, because each move is a follow-up to the client's partition.
+        // The session's expiry is moved only now and then, because each move is a follow-up to the
+        // client's partition.
         let renewable_until = expires_at + settings.renew_grace_secs;
         if session.expires_at < renewable_until.max(cx.now + settings.session_ttl_secs.duration() / 2) {
             session.expires_at = renewable_until + settings.session_ttl_secs;
         }
-        Ok(())
+        Ok(listing.clone())
     }
 
-    /// Grants and saves. A report that the session's relay failed counts even if no other is left.
+    /// Passes a peer's opinion of a relay on to the control partition, and says whether it counts.
+    fn rate(&mut self, session: &Session, by: Role, rating: &Rating, cx: &mut Cx<'_>) -> bool {
+        let history = self.sessions.history(session.peers);
+        if rating.score < FAILING_SCORE {
+            history.note_failure(rating.relay, cx.now);
+        }
+        let counts = history.admit_rating(rating.relay, by, cx.now);
+        if counts {
+            cx.follow_up(Partition::CONTROL, rating);
+        }
+        counts
+    }
+
+    /// Grants a pair of leases and saves the session. A report that the session's relay failed counts
+    /// even if no other is left.
     fn lease(
         &mut self,
         mut session: Session,
         role: Role,
-        wish: Wish<'_>,
+        preference: RelayPreference<'_>,
         replaced: Option<(Uuid, Timestamp)>,
         cx: &mut Cx<'_>,
     ) -> Result<Leased, Error> {
         let (id, in_use) = (session.id, session.grant.as_ref().map(|grant| grant.relay));
-        let mut trail = self.sessions.take_trail(id);
-        // The last failure is stored, and so is known after a restart too.
-        session.failed_relay.into_iter().for_each(|relay| _ = trail.note_failure(relay));
-        let failed = in_use.filter(|&relay| wish.avoid.contains(&relay) && trail.note_failure(relay));
+        let failed =
+            in_use.filter(|&relay| preference.avoid.contains(&relay) && session.failed_relay != Some(relay));
         if let Some(relay) = failed {
             (session.failed, session.failed_relay) = (true, failed);
-            cx.follow_up(Partition::CONTROL, &Rating { relay, score: 0 });
+            self.rate(&session, role, &Rating { relay, score: 0 }, cx);
         }
-        let leased = self.grant(&mut session, role, wish, &mut trail, cx).map(|()| {
+        let granted = self.grant(&mut session, role, preference, cx).map(|relay| {
             let grant = session.grant.as_mut().expect("it has just been granted");
             grant.replaced = replaced;
-            Leased { session_id: session.id, peers: session.peers, grant: grant.clone(), role }
+            (relay, Leased { session_id: session.id, peers: session.peers, grant: grant.clone(), role })
         });
-        if leased.is_ok() || failed.is_some() {
+        if granted.is_ok() || failed.is_some() {
             self.sessions.save(session, &self.rules, cx);
         }
-        self.sessions.keep_trail(id, trail);
-        leased
+        let (relay, leased) = granted?;
+        self.sessions.set_last_relay(id, relay);
+        Ok(leased)
     }
 }
 
@@ -182,18 +196,19 @@ impl Command for Connect {
 
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
         let direct = master.admit(self.peers, cx.now)?.to_vec();
-        let needs_relay = self.wants_relay || direct.is_empty();
         let last_failed = master.sessions.newest(self.peers, cx.now).is_some_and(|last| last.failed);
         let mut session = master.new_session(self.peers, self.from, cx)?;
-        let mut trail = Trail::default();
-        if needs_relay || last_failed {
-            let wish = Wish { region: self.region.as_deref(), ..Wish::default() };
-            master
-                .grant(&mut session, Role::Client, wish, &mut trail, cx)
-                .or_else(|error| if needs_relay { Err(error) } else { Ok(()) })?;
-        }
+        let preference = RelayPreference { region: self.region.as_deref(), ..RelayPreference::default() };
+        let relay = match direct.is_empty() {
+            true => Some(master.grant(&mut session, Role::Client, preference, cx)?),
+            // With no relay to be had, the direct endpoints are still worth a try.
+            false if self.wants_relay || last_failed => {
+                master.grant(&mut session, Role::Client, preference, cx).ok()
+            }
+            false => None,
+        };
         master.sessions.save(session.clone(), &master.rules, cx);
-        master.sessions.keep_trail(session.id, trail);
+        relay.into_iter().for_each(|relay| master.sessions.set_last_relay(session.id, relay));
         Ok((session, direct))
     }
 }
@@ -229,16 +244,35 @@ impl Command for RequestLease {
                 .cloned()
                 .map_or_else(|| master.new_session(self.peers, self.from, cx), Ok)?,
         };
-        let wish =
-            Wish { region: self.region.as_deref(), current: None, avoid: self.failed_relay.as_slice() };
-        master.lease(session, Role::Client, wish, None, cx)
+        let preference = RelayPreference {
+            region: self.region.as_deref(),
+            current: None,
+            avoid: self.failed_relay.as_slice(),
+        };
+        master.lease(session, Role::Client, preference, None, cx)
+    }
+}
+
+/// What a renewal names.
+#[derive(Clone, Copy, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) enum Renewed {
+    Lease(Uuid),
+    /// Whichever of the session's leases is the caller's now. It is for a peer that has lost a reply.
+    Session(Uuid),
+}
+
+impl Renewed {
+    /// The lease's or the session's id. Both start with the same prefix.
+    pub(crate) fn id(self) -> Uuid {
+        let (Self::Lease(id) | Self::Session(id)) = self;
+        id
     }
 }
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Renew {
     pub(crate) caller: WavryId,
-    pub(crate) lease_id: Uuid,
+    pub(crate) renewed: Renewed,
     pub(crate) failed_relay: Option<WavryId>,
 }
 
@@ -249,16 +283,23 @@ impl Command for Renew {
 
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
         const UNKNOWN: Error = Error::NotFound("lease that can be renewed");
-        let session =
-            master.sessions.get(stem(self.lease_id), cx.now).filter(|session| session.ended_at.is_none());
+        let session = master
+            .sessions
+            .get(id_prefix(self.renewed.id()), cx.now)
+            .filter(|session| session.ended_at.is_none());
         let mut session = session.ok_or(UNKNOWN)?.clone();
         let role = session.role_of(self.caller).map_err(|_| UNKNOWN)?;
         master.admit(session.peers, cx.now)?;
         let grant = session.grant.as_mut().ok_or(UNKNOWN)?;
         let renewable_until = grant.expires_at + master.rules.settings.renew_grace_secs;
-        let is_current = grant.ids[role as usize] == self.lease_id && cx.now <= renewable_until;
+        let lease_id = match self.renewed {
+            Renewed::Lease(id) => id,
+            Renewed::Session(id) if id == session.id => grant.ids[role as usize],
+            Renewed::Session(_) => return Err(UNKNOWN),
+        };
+        let is_current = grant.ids[role as usize] == lease_id && cx.now <= renewable_until;
         let was_replaced = grant.asked_by != role
-            && grant.replaced.is_some_and(|(id, until)| id == self.lease_id && cx.now <= until);
+            && grant.replaced.is_some_and(|(id, until)| id == lease_id && cx.now <= until);
         if !is_current && !was_replaced {
             return Err(UNKNOWN);
         }
@@ -277,14 +318,14 @@ impl Command for Renew {
         master.lease(
             session,
             role,
-            Wish { avoid: self.failed_relay.as_slice(), ..Wish::default() },
+            RelayPreference { avoid: self.failed_relay.as_slice(), ..RelayPreference::default() },
             Some(replaced),
             cx,
         )
     }
 }
 
-/// A peer's opinion of its session's relay. The reply says whether it counted: only the first does.
+/// A peer's opinion of its session's relay. The reply says whether it moved the relay's trust.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Feedback {
     pub(crate) caller: WavryId,
@@ -309,8 +350,8 @@ impl Command for Feedback {
             return Ok(false);
         }
         session.failed |= self.rating.score < FAILING_SCORE;
-        cx.follow_up(Partition::CONTROL, &self.rating);
+        let counts = master.rate(&session, role, &self.rating, cx);
         master.sessions.save(session, &master.rules, cx);
-        Ok(true)
+        Ok(counts)
     }
 }

@@ -2,18 +2,20 @@
 
 mod bans;
 mod challenges;
+mod change;
+mod history;
 mod leasing;
-mod news;
 mod relays;
 mod sessions;
+mod trust;
 mod users;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use dashmap::DashSet;
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -22,55 +24,72 @@ use uuid::Uuid;
 
 pub(super) use self::bans::{AddBan, LiftBan, ListBans};
 pub(super) use self::challenges::{Flow, ListChallenges, Redeem, Redeemed, StartChallenge};
-pub(super) use self::leasing::{Connect, Feedback, Leased, Renew, RequestLease};
-pub(super) use self::news::News;
+pub(super) use self::change::TableChange;
+pub(super) use self::leasing::{Connect, Feedback, Leased, Renew, Renewed, RequestLease};
 pub(super) use self::relays::{AddRelay, Heartbeat, ListRelays, RemoveRelay};
 pub(super) use self::sessions::{EndSession, ListPending, ListSessions, SessionCursor};
 pub(super) use self::users::{Advertise, Revoke, Withdraw};
 use super::Settings;
-use super::directory::Directory;
+use super::directory::{Directory, SharedMap, shared_map};
 use super::error::Error;
-use super::records::{Advert, Ban, Rating, Relay, Revocation, SavedChallenges, Session, User};
+use super::records::{
+    Advert, Ban, Grant, Rating, Relay, Reputation, Revocation, SavedChallenges, Session, User,
+};
 use super::wire::{Target, WavryId};
-use crate::api::{Limiter, Limits, Rate};
+use crate::api::{AddressCap, AddressLimiter, Limits, Rate};
 use crate::metrics::Report;
-use crate::shard::{Budget, Catalogue, Command, Cx, Letter, Machine, Outcome, Protocol, Timers, catalogue};
-use crate::time::Timestamp;
+use crate::shard::{Budget, Catalogue, Command, Cx, FollowUp, Machine, Outcome, Protocol, Timers, catalogue};
+use crate::time::{ClockStep, Timestamp};
 
-/// What all partitions go by, and the tables that they publish for every core to read.
+/// The settings and limits that all partitions share, and the tables that they publish for every core to
+/// read.
 pub(crate) struct Rules {
     pub(crate) settings: Settings,
-    relays_per_address: usize,
-    sessions_per_pair: usize,
-    challenges_per_address: usize,
+    relays_per_address: AddressCap,
+    sessions_per_pair: AddressCap,
+    challenges_per_address: AddressCap,
     challenges: Budget,
+    /// Sessions that have not ended.
     sessions: Budget,
-    /// By address, since ids are free, and one address could otherwise take all of `sessions`.
-    new_sessions: Arc<Limiter>,
+    /// Ended sessions stay in the lists for a while, if there is room here.
+    ended_sessions: Budget,
+    relays: Budget,
+    bans: Budget,
+    /// Rate limits on new sessions. They are by address, since ids are free, and one address could
+    /// otherwise take all of `sessions`.
+    new_sessions: AddressLimiter,
     directory: ArcSwap<Directory>,
     /// When each banned id's last ban ends.
-    banned: ArcSwap<HashMap<(Target, WavryId), Timestamp>>,
-    /// A mirror of the users' partitions. It takes short locks.
+    banned: ArcSwap<SharedMap<(Target, WavryId), Timestamp>>,
+    /// Revoked tokens, mirrored from the users' partitions. It takes short locks.
     pub(crate) revoked: DashSet<Uuid, RandomState>,
-    /// In a cluster, when each entry of the mirror can go.
-    heard_revocations: Mutex<Timers<Uuid>>,
+    /// In a cluster, when each entry of `revoked` can be dropped.
+    revocation_expiry: Mutex<Timers<Uuid>>,
 }
 
 impl Rules {
     pub(crate) fn new(settings: &Settings, limits: &mut Limits) -> Self {
         Self {
             settings: settings.clone(),
-            relays_per_address: limits.cap(settings.max_relays_per_address),
-            sessions_per_pair: limits.cap(settings.max_sessions_per_pair),
-            challenges_per_address: limits.cap(challenges::PER_ID_AND_ADDRESS),
-            challenges: Budget::new(settings.max_challenges),
-            sessions: Budget::new(settings.max_sessions),
-            new_sessions: limits
-                .table(Rate::Bucket(settings.sessions_per_address_per_hour, Duration::from_secs(3600))),
+            relays_per_address: limits
+                .address_cap("leases.max_relays_per_address", settings.max_relays_per_address),
+            sessions_per_pair: limits
+                .address_cap("leases.max_sessions_per_pair", settings.max_sessions_per_pair),
+            challenges_per_address: limits
+                .address_cap("challenges for one id", challenges::PER_ID_AND_ADDRESS),
+            challenges: limits.cap("leases.max_challenges", "challenges", settings.max_challenges),
+            sessions: limits.cap("leases.max_sessions", "lease sessions", settings.max_sessions),
+            ended_sessions: Budget::new(settings.max_sessions),
+            relays: limits.cap("leases.max_relays", "relays", settings.max_relays),
+            bans: limits.cap("leases.max_bans", "bans", settings.max_bans),
+            new_sessions: limits.by_address(
+                "leases.sessions_per_address_per_hour",
+                Rate::Bucket(settings.sessions_per_address_per_hour, Duration::from_secs(3600)),
+            ),
             directory: ArcSwap::default(),
-            banned: ArcSwap::default(),
+            banned: ArcSwap::from_pointee(shared_map()),
             revoked: DashSet::default(),
-            heard_revocations: Mutex::default(),
+            revocation_expiry: Mutex::default(),
         }
     }
 
@@ -83,11 +102,23 @@ impl Rules {
         }
     }
 
+    /// Has a grant name the endpoint that suits the peer at `address`. Its two peers may differ in that.
+    pub(crate) fn localize(&self, grant: &mut Grant, address: IpAddr) {
+        if grant.endpoint.ip.is_ipv6() != address.is_ipv6() {
+            let directory = self.directory.load();
+            grant.endpoint = directory
+                .get(grant.relay)
+                .map_or(grant.endpoint, |relay| relay.endpoint_for(address.is_ipv6()));
+        }
+    }
+
     pub(crate) fn report(&self, report: &mut Report) {
         report
             .gauge("leases_challenges", "Challenges that await their signature")
             .add(self.challenges.used());
-        report.gauge("leases_sessions", "Sessions that are kept").add(self.sessions.used());
+        report
+            .gauge("leases_sessions", "Sessions that are kept")
+            .add(self.sessions.used() + self.ended_sessions.used());
     }
 }
 
@@ -96,14 +127,15 @@ pub(crate) struct Master {
     users: users::Users,
     challenges: challenges::Challenges,
     sessions: sessions::Sessions,
-    /// These two are empty but in the control partition.
+    /// `relays` and `bans` are empty except in the control partition.
     relays: relays::Relays,
     bans: bans::Bans,
 }
 
 impl Master {
     pub(crate) fn new(rules: Arc<Rules>) -> Self {
-        let (users, challenges, sessions, relays, bans) = Default::default();
+        let (users, challenges, sessions) = Default::default();
+        let (relays, bans) = (relays::Relays::new(&rules), bans::Bans::new(&rules));
         Self { rules, users, challenges, sessions, relays, bans }
     }
 }
@@ -134,8 +166,9 @@ impl Machine for Master {
                 self.users.keep_revocation(uuid?, &record.decode()?.ok_or(Rejected::Malformed)?);
                 self.rules.revoked.insert(uuid?);
             }
-            Session::TAG => self.sessions.keep(record.decode()?.ok_or(Rejected::Malformed)?, &self.rules),
+            Session::TAG => self.sessions.restore(record.decode()?.ok_or(Rejected::Malformed)?, &self.rules),
             Relay::TAG => self.relays.keep(id?, record.decode()?),
+            Reputation::TAG => self.relays.reputations.keep(id?, record.decode()?),
             Ban::TAG => self.bans.keep(uuid?, record.decode()?),
             SavedChallenges::TAG => self.challenges.restore(record.decode()?, &self.rules),
             _ => return Err(Rejected::Unknown),
@@ -150,14 +183,14 @@ impl Machine for Master {
     fn start(&mut self, cx: &mut Cx<'_>) {
         self.challenges.start(cx);
         if cx.partition == crate::shard::Partition::CONTROL {
-            self.relays.dismiss_unwelcome(&self.rules, cx);
+            self.relays.remove_disallowed(&self.rules, cx);
             self.relays.grant_grace(&self.rules, cx.now);
             self.publish_bans(cx);
         }
     }
 
-    fn brief(&mut self, cx: &mut Cx<'_>) {
-        self.users.brief(cx);
+    fn resend_tables(&mut self, cx: &mut Cx<'_>) {
+        self.users.resend_tables(cx);
         if cx.partition == crate::shard::Partition::CONTROL {
             self.publish_bans(cx);
         }
@@ -185,21 +218,25 @@ impl Machine for Master {
     }
 
     fn tick(&mut self, cx: &mut Cx<'_>) {
-        self.users.expire(&self.rules, cx.now);
+        self.users.expire(&self.rules, cx.trusted_now);
         self.challenges.expire(cx.now);
-        self.sessions.expire(cx.now);
-        if self.bans.expire(cx.now) {
-            self.publish_bans(cx);
-        }
-        if self.relays.tick(&self.rules, cx) {
+        self.sessions.expire(cx.trusted_now);
+        self.expire_bans(cx);
+        self.maintain_pool(cx);
+    }
+
+    fn clock_stepped(&mut self, step: ClockStep, cx: &mut Cx<'_>) {
+        self.challenges.clock_stepped(step);
+        if cx.partition == crate::shard::Partition::CONTROL {
+            self.relays.clock_stepped(step);
             self.publish_directory(cx);
         }
     }
 
-    fn follow(&mut self, letter: &Letter, cx: &mut Cx<'_>) -> Result<(), Rejected> {
-        match letter.tag {
-            Session::TAG => self.sessions.store(letter.open()?, &self.rules, cx),
-            Rating::TAG => self.relays.rate(&letter.open()?, cx),
+    fn follow(&mut self, follow_up: &FollowUp, cx: &mut Cx<'_>) -> Result<(), Rejected> {
+        match follow_up.tag {
+            Session::TAG => self.sessions.store(follow_up.open()?, &self.rules, cx),
+            Rating::TAG => self.relays.rate(&follow_up.open()?, cx),
             _ => return Err(Rejected::Unknown),
         }
         Ok(())

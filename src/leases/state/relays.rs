@@ -9,44 +9,72 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::news::{News, Vitals};
+use super::change::{RelayStatus, TableChange};
+use super::trust::{self, Reputations};
 use super::{Master, Rules};
-use crate::api::Page;
-use crate::api::{Client, Refusal};
+use crate::api::{Client, Page};
 use crate::leases::directory::{Directory, Listing};
 use crate::leases::error::Error;
 use crate::leases::records::{Rating, Relay, RelayOffer};
 use crate::leases::wire::{Endpoint, Target, WavryId};
-use crate::shard::{Command, Cx, Literal, Outcome, Timers, Unavailable};
-use crate::time::Timestamp;
+use crate::shard::{Command, Cx, Literal, Outcome, Share, Timers};
+use crate::time::{ClockStep, Timestamp};
 
 const HEARTBEATS_UNTIL_UNHEALTHY: u32 = 3;
 const HEARTBEATS_UNTIL_EVICTED: u32 = 10;
-const FOLD_EVERY: Duration = Duration::from_secs(1);
-const FULL_TRUST: u32 = 1000;
-/// A rating moves trust one part in this many of the way towards itself.
-const TRUST_INERTIA: u32 = 8;
+const REBUILD_EVERY: Duration = Duration::from_secs(1);
 
 struct Member {
     relay: Relay,
     listing: Arc<Listing>,
-    /// Since this start. Heartbeats are not stored.
+    /// The last heartbeat since this start. Heartbeats are not stored.
     last_heartbeat: Option<Timestamp>,
     evicted_at: Option<Timestamp>,
+    /// When the relay's trust last recovered a little.
+    recovered_at: Option<Timestamp>,
     bandwidth_mbps: f64,
 }
 
-#[derive(Default)]
 pub(super) struct Relays {
     members: BTreeMap<WavryId, Member>,
     per_address: HashMap<Client, usize>,
+    pub(super) reputations: Reputations,
     eviction: Timers<WavryId>,
-    next_fold: Timestamp,
+    next_rebuild: Timestamp,
     /// A relay has room that the directory does not know of.
-    has_news: bool,
+    has_unlisted_room: bool,
+    share: Share,
 }
 
 impl Relays {
+    pub(super) fn new(rules: &Rules) -> Self {
+        let (members, per_address, reputations, eviction, next_rebuild, has_unlisted_room) =
+            Default::default();
+        Self {
+            members,
+            per_address,
+            reputations,
+            eviction,
+            next_rebuild,
+            has_unlisted_room,
+            share: rules.relays.insist(0),
+        }
+    }
+
+    pub(super) fn clock_stepped(&mut self, step: ClockStep) {
+        for Member { listing, last_heartbeat, evicted_at, recovered_at, .. } in self.members.values_mut() {
+            let mut healthy_until = Timestamp(listing.healthy_until.load(Relaxed));
+            [last_heartbeat, evicted_at, recovered_at]
+                .into_iter()
+                .flatten()
+                .chain([&mut healthy_until])
+                .for_each(|time| step.apply(time));
+            listing.healthy_until.store(healthy_until.0, Relaxed);
+        }
+        step.apply(&mut self.next_rebuild);
+        self.eviction.step(step);
+    }
+
     pub(super) fn keep(&mut self, id: WavryId, relay: Option<Relay>) {
         let mut sessions = 0;
         if let Some(old) = self.members.remove(&id) {
@@ -59,28 +87,35 @@ impl Relays {
         }
         if let Some(relay) = relay {
             *self.per_address.entry(relay.registered_from).or_default() += 1;
-            let (offer, trust) = (relay.offer.clone(), relay.trust.into());
-            let listing =
-                Arc::new(Listing { id, offer, healthy_until: 0.into(), sessions: sessions.into(), trust });
+            let listing = Listing::new(id, relay.offer.clone(), 0, sessions, relay.trust);
             self.members.insert(
                 id,
-                Member { relay, listing, last_heartbeat: None, evicted_at: None, bandwidth_mbps: 0.0 },
+                Member {
+                    relay,
+                    listing,
+                    last_heartbeat: None,
+                    evicted_at: None,
+                    recovered_at: None,
+                    bandwidth_mbps: 0.0,
+                },
             );
         }
+        self.share.insist(self.members.len());
     }
 
-    /// Removes those that registered under laxer settings.
-    pub(super) fn dismiss_unwelcome(&mut self, Rules { settings, .. }: &Rules, cx: &mut Cx<'_>) {
-        let is_welcome = |listing: &Listing| {
+    /// Removes the relays that registered under laxer settings.
+    pub(super) fn remove_disallowed(&mut self, rules @ Rules { settings, .. }: &Rules, cx: &mut Cx<'_>) {
+        let is_allowed = |listing: &Listing| {
             settings.allows_relay(listing.id) && settings.allows_endpoints(&listing.offer.endpoints)
         };
-        let unwelcome = self.members.iter().filter(|(_, member)| !is_welcome(&member.listing));
-        for id in Vec::from_iter(unwelcome.map(|(id, _)| *id)) {
-            self.remove(id, cx);
+        let disallowed = self.members.iter().filter(|(_, member)| !is_allowed(&member.listing));
+        for id in Vec::from_iter(disallowed.map(|(id, _)| *id)) {
+            self.remove(id, rules, cx);
         }
     }
 
-    fn remove(&mut self, id: WavryId, cx: &mut Cx<'_>) {
+    fn remove(&mut self, id: WavryId, rules: &Rules, cx: &mut Cx<'_>) {
+        self.reputations.remember(id, self.members[&id].relay.trust, rules.settings.max_relays, cx);
         cx.delete::<Relay>(&id.0);
         self.keep(id, None);
     }
@@ -99,14 +134,13 @@ impl Relays {
 
     pub(super) fn rate(&mut self, rating: &Rating, cx: &mut Cx<'_>) {
         let Some(Member { relay, listing, .. }) = self.members.get_mut(&rating.relay) else { return };
-        relay.trust =
-            (relay.trust * (TRUST_INERTIA - 1) + u32::from(rating.score) * FULL_TRUST / 100) / TRUST_INERTIA;
+        relay.trust = trust::rated(relay.trust, rating.score);
         listing.trust.store(relay.trust, Relaxed);
-        cx.announce(|| News::Trust(rating.relay, relay.trust));
+        cx.announce(|| TableChange::Trust(rating.relay, relay.trust));
         cx.put(&rating.relay.0, relay);
     }
 
-    /// How many there are, and how many of those are healthy and unbanned.
+    /// How many relays there are, and how many of those are healthy and unbanned.
     pub(super) fn count(&self, rules: &Rules, now: Timestamp) -> (usize, usize) {
         let is_usable = |(id, member): &(&WavryId, &Member)| {
             member.listing.is_healthy(now) && rules.check_unbanned(Target::Relay, **id, now).is_ok()
@@ -115,22 +149,21 @@ impl Relays {
     }
 
     pub(super) fn next_due(&self) -> Option<Timestamp> {
-        self.eviction.next().map(|eviction| eviction.min(self.next_fold))
-    }
-
-    /// Evicts the silent. Says whether the directory should be made anew.
-    pub(super) fn tick(&mut self, rules: &Rules, cx: &mut Cx<'_>) -> bool {
-        let evicted = self.eviction.take_due(cx.now);
-        evicted.iter().for_each(|&id| self.remove(id, cx));
-        let folds = !self.members.is_empty() && self.next_fold <= cx.now;
-        if folds {
-            self.next_fold = cx.now + FOLD_EVERY;
-        }
-        !evicted.is_empty() || (folds && (self.has_news || rules.directory.load().is_stale.load(Relaxed)))
+        let pool = self.eviction.next().map(|eviction| eviction.min(self.next_rebuild));
+        pool.into_iter().chain(self.reputations.next_due()).min()
     }
 }
 
 impl Member {
+    /// Lets trust recover at most once a period, so that extra heartbeats gain nothing. The new trust is
+    /// stored with the next rating.
+    fn recover(&mut self, rules: &Rules, now: Timestamp) {
+        if *self.recovered_at.get_or_insert(now) + rules.settings.heartbeat_secs <= now {
+            (self.relay.trust, self.recovered_at) = (trust::recovered(self.relay.trust), Some(now));
+            self.listing.trust.store(self.relay.trust, Relaxed);
+        }
+    }
+
     fn revive(&mut self, eviction: &mut Timers<WavryId>, rules: &Rules, now: Timestamp) {
         let period = rules.settings.heartbeat_secs.duration();
         self.listing.healthy_until.store((now + period * HEARTBEATS_UNTIL_UNHEALTHY).0, Relaxed);
@@ -140,17 +173,47 @@ impl Member {
 }
 
 impl Master {
+    /// Evicts silent relays, and at most once a second rebuilds the directory if that would improve it.
+    pub(super) fn maintain_pool(&mut self, cx: &mut Cx<'_>) {
+        for id in self.relays.eviction.take_due(cx.now) {
+            self.relays.remove(id, &self.rules, cx);
+            self.publish_listing(id, cx);
+        }
+        self.relays.reputations.expire(cx.trusted_now);
+        if !self.relays.members.is_empty() && self.relays.next_rebuild <= cx.now {
+            self.relays.next_rebuild = cx.now + REBUILD_EVERY;
+            if self.relays.has_unlisted_room || self.rules.directory.load().is_stale.load(Relaxed) {
+                self.publish_directory(cx);
+            }
+        }
+    }
+
+    /// Brings one relay's entry up to date on every core, before the reply.
+    pub(super) fn publish_listing(&self, id: WavryId, cx: &mut Cx<'_>) {
+        let Some(member) =
+            self.relays.members.get(&id).filter(|_| self.bans.end((Target::Relay, id)).is_none())
+        else {
+            return self.publish(TableChange::Unlisted(id), cx);
+        };
+        let (listing, rules, now) = (member.listing.clone(), self.rules.clone(), cx.now);
+        cx.share(
+            || TableChange::Listed(RelayStatus::from(&*member.listing), member.relay.offer.clone()),
+            move || rules.change_directory(|directory| directory.insert(&listing, now)),
+        );
+    }
+
     /// Replaces the directory on every core, before the reply.
     pub(super) fn publish_directory(&mut self, cx: &mut Cx<'_>) {
-        let banned = self.bans.ends();
         let listings = self.relays.members.values().map(|member| &member.listing);
-        let listings = listings.filter(|listing| !banned.contains_key(&(Target::Relay, listing.id)));
+        let listings = listings.filter(|listing| self.bans.end((Target::Relay, listing.id)).is_none());
         let (directory, rules) = (Directory::new(listings.clone(), cx.now), self.rules.clone());
-        let news = || {
-            News::Relays(listings.map(|listing| (Vitals::from(&**listing), listing.offer.clone())).collect())
+        let change = || {
+            TableChange::Relays(
+                listings.map(|listing| (RelayStatus::from(&**listing), listing.offer.clone())).collect(),
+            )
         };
-        cx.share(news, move || rules.directory.store(Arc::new(directory)));
-        self.relays.has_news = false;
+        cx.share(change, move || rules.directory.store(Arc::new(directory)));
+        self.relays.has_unlisted_room = false;
     }
 }
 
@@ -170,20 +233,20 @@ impl Command for AddRelay {
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
         let Master { relays, rules, .. } = master;
         let known = relays.members.get(&self.id).map(|member| &member.relay);
-        if known.is_none() && relays.members.len() >= rules.settings.max_relays {
-            return Err(Unavailable::Overloaded.into());
+        if known.is_none() {
+            rules.relays.take(1)?;
         }
         let neighbours = relays.per_address.get(&self.from).copied().unwrap_or(0);
         if known.is_none_or(|known| known.registered_from != self.from)
-            && neighbours >= rules.relays_per_address
+            && neighbours >= rules.relays_per_address.of(self.from)
         {
-            return Err(Refusal::RateLimited(
-                rules.settings.heartbeat_secs.duration() * HEARTBEATS_UNTIL_EVICTED,
-            )
-            .into());
+            return Err(rules
+                .relays_per_address
+                .refuse(rules.settings.heartbeat_secs.duration() * HEARTBEATS_UNTIL_EVICTED)
+                .into());
         }
-        let (created_at, trust) =
-            known.map_or((cx.now, FULL_TRUST / 2), |known| (known.created_at, known.trust));
+        let kept = known.map(|known| (known.created_at, known.trust));
+        let (created_at, trust) = kept.unwrap_or_else(|| (cx.now, relays.reputations.take(self.id, cx)));
         let relay = Relay { offer: self.offer, registered_from: self.from, created_at, trust };
         cx.put(&self.id.0, &relay);
         relays.keep(self.id, Some(relay));
@@ -192,7 +255,7 @@ impl Command for AddRelay {
             rules,
             cx.now,
         );
-        master.publish_directory(cx);
+        master.publish_listing(self.id, cx);
         Ok(())
     }
 }
@@ -207,8 +270,8 @@ impl Command for RemoveRelay {
 
     fn run(self, master: &mut Master, cx: &mut Cx<'_>) -> Outcome<Self> {
         master.relays.members.get(&self.0).ok_or(Error::NotFound("relay"))?;
-        master.relays.remove(self.0, cx);
-        master.publish_directory(cx);
+        master.relays.remove(self.0, &master.rules, cx);
+        master.publish_listing(self.0, cx);
         Ok(())
     }
 }
@@ -233,8 +296,9 @@ impl Command for Heartbeat {
         member.listing.sessions.store(self.active_sessions.min(member.relay.offer.max_sessions), Relaxed);
         (member.last_heartbeat, member.bandwidth_mbps) = (Some(cx.now), self.bandwidth_mbps);
         member.revive(&mut relays.eviction, rules, cx.now);
-        relays.has_news |= !had_room && member.listing.has_room(cx.now);
-        cx.announce(|| News::Heartbeat(Vitals::from(&*member.listing)));
+        member.recover(rules, cx.now);
+        relays.has_unlisted_room |= !had_room && member.listing.has_room(cx.now);
+        cx.announce(|| TableChange::Heartbeat(RelayStatus::from(&*member.listing)));
         Ok(())
     }
 }
@@ -301,7 +365,7 @@ impl Command for ListRelays {
                 created_at: member.relay.created_at.secs(),
                 active_sessions: member.listing.sessions.load(Relaxed),
                 bandwidth_mbps: member.bandwidth_mbps,
-                trust: f64::from(member.relay.trust) / f64::from(FULL_TRUST),
+                trust: f64::from(member.relay.trust) / f64::from(trust::FULL),
             })
         });
         Ok(Page::take(views, self.limit, |view| view.relay_id))

@@ -4,14 +4,16 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::collections::hash_map::Entry as MapEntry;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 use uuid::Uuid;
 
+use super::history::RelayHistory;
 use super::{Leased, Master, Rules};
 use crate::api::Page;
-use crate::leases::directory::Trail;
+use crate::leases::directory::Listing;
 use crate::leases::error::Error;
 use crate::leases::records::{Grant, Session};
 use crate::leases::wire::{Role, WavryId};
@@ -20,11 +22,11 @@ use crate::time::Timestamp;
 
 /// How long an ended session stays in the lists.
 const KEPT_AFTER_END: Duration = Duration::from_secs(3600);
-/// One reply's pending leases. Each costs a signature.
+/// The cap on pending leases in one reply. Each costs a signature.
 const MAX_PENDING: usize = 100;
 
 /// The first half of a session's id. Its leases' ids start the same way, and so need no index.
-pub(super) fn stem(id: Uuid) -> u64 {
+pub(super) fn id_prefix(id: Uuid) -> u64 {
     id.as_u64_pair().0
 }
 
@@ -60,14 +62,17 @@ struct Entry {
     session: Session,
     /// The pending lease that the holder has been shown. Memory only.
     shown: Option<Uuid>,
-    trail: Trail,
-    _place: Share,
+    /// The relay that the session was last given. Memory only.
+    last_relay: Option<Arc<Listing>>,
+    slot: Share,
 }
 
 /// The sessions of one client with one server.
 pub(super) struct Pair {
     pub(super) newest: (Timestamp, u64),
     pub(super) sessions: usize,
+    /// Most pairs never have a history.
+    pub(super) history: Option<Box<RelayHistory>>,
 }
 
 #[derive(Default)]
@@ -82,10 +87,10 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    /// A session whose server lives here.
-    pub(super) fn get(&self, stem: u64, now: Timestamp) -> Option<&Session> {
+    /// A session whose server is in this partition.
+    pub(super) fn get(&self, id_prefix: u64, now: Timestamp) -> Option<&Session> {
         self.copies
-            .get(&(stem, Role::Server))
+            .get(&(id_prefix, Role::Server))
             .map(|entry| &entry.session)
             .filter(|session| session.expires_at > now)
     }
@@ -96,27 +101,49 @@ impl Sessions {
 
     /// The pair's newest session that has not ended. That is nearly always its newest of all.
     pub(super) fn live(&self, peers: [WavryId; 2], now: Timestamp) -> Option<&Session> {
-        self.newest(peers, now).filter(|session| session.ended_at.is_none()).or_else(|| {
-            let ages = (peers, (Timestamp(0), 0))..(peers, (Timestamp::NEVER, 0));
-            self.open.range(ages).rev().find_map(|(_, (_, stem))| self.get(*stem, now))
-        })
+        self.newest(peers, now)
+            .filter(|session| session.ended_at.is_none())
+            .or_else(|| self.open_of(peers).rev().find_map(|id_prefix| self.get(id_prefix, now)))
     }
 
-    pub(super) fn take_trail(&mut self, id: Uuid) -> Trail {
-        let entry = self.copies.get_mut(&(stem(id), Role::Server));
-        entry.map(|entry| std::mem::take(&mut entry.trail)).unwrap_or_default()
+    /// The pair's sessions that have not ended, oldest first.
+    pub(super) fn open_of(&self, peers: [WavryId; 2]) -> impl DoubleEndedIterator<Item = u64> {
+        let ages = (peers, (Timestamp(0), 0))..(peers, (Timestamp::NEVER, 0));
+        self.open.range(ages).map(|(_, (_, id_prefix))| *id_prefix)
     }
 
-    pub(super) fn keep_trail(&mut self, id: Uuid, trail: Trail) {
-        self.copies.entry((stem(id), Role::Server)).and_modify(|entry| entry.trail = trail);
+    /// The relay that a session was last given, whose region is wanted even after it has left the pool.
+    pub(super) fn last_relay(&self, id: Uuid) -> Option<&Arc<Listing>> {
+        self.copies.get(&(id_prefix(id), Role::Server))?.last_relay.as_ref()
     }
 
-    pub(super) fn is_taken(&self, stem: u64) -> bool {
-        self.copies.contains_key(&(stem, Role::Server))
+    pub(super) fn set_last_relay(&mut self, id: Uuid, relay: Arc<Listing>) {
+        self.copies.entry((id_prefix(id), Role::Server)).and_modify(|entry| entry.last_relay = Some(relay));
+    }
+
+    /// The relay history of a pair, which must have a saved session.
+    pub(super) fn history(&mut self, peers: [WavryId; 2]) -> &mut RelayHistory {
+        self.pairs
+            .get_mut(&peers)
+            .expect("a pair lasts as long as its sessions")
+            .history
+            .get_or_insert_default()
+    }
+
+    /// Keeps a session that recovery has read.
+    pub(super) fn restore(&mut self, session: Session, rules: &Rules) {
+        let (peers, failure) =
+            (session.peers, session.failed_relay.zip(session.grant.as_ref().map(|grant| grant.issued_at)));
+        self.keep(session, rules);
+        failure.into_iter().for_each(|(relay, at)| self.history(peers).note_failure(relay, at));
+    }
+
+    pub(super) fn is_taken(&self, id_prefix: u64) -> bool {
+        self.copies.contains_key(&(id_prefix, Role::Server))
     }
 
     pub(super) fn find(&self, id: Uuid, now: Timestamp) -> Result<&Session, Error> {
-        self.get(stem(id), now).filter(|session| session.id == id).ok_or(Error::NotFound("session"))
+        self.get(id_prefix(id), now).filter(|session| session.id == id).ok_or(Error::NotFound("session"))
     }
 
     pub(super) fn count(&self) -> usize {
@@ -128,7 +155,7 @@ impl Sessions {
         let copy = session.client_copy();
         if self
             .copies
-            .get(&(stem(session.id), Role::Server))
+            .get(&(id_prefix(session.id), Role::Server))
             .is_none_or(|before| before.session.client_copy() != copy)
         {
             cx.follow_up(cx.place(&copy.holder().0), &copy);
@@ -136,7 +163,7 @@ impl Sessions {
         self.store(session, rules, cx);
     }
 
-    /// Saves either copy.
+    /// Saves the server's or the client's copy of a session.
     pub(super) fn store(&mut self, session: Session, rules: &Rules, cx: &mut Cx<'_>) {
         let mut key = [session.copy_of as u8; 17];
         key[..16].copy_from_slice(session.id.as_bytes());
@@ -147,19 +174,26 @@ impl Sessions {
         self.keep(session, rules);
     }
 
-    pub(super) fn keep(&mut self, session: Session, rules: &Rules) {
-        let (key, holder) = ((stem(session.id), session.copy_of), session.holder());
+    fn keep(&mut self, session: Session, rules: &Rules) {
+        let (key, holder) = ((id_prefix(session.id), session.copy_of), session.holder());
         let (age, is_original) = ((session.created_at, key.0), session.copy_of == Role::Server);
         if is_original && session.ended_at.is_some() {
             self.open.remove(&(session.peers, age));
         }
-        match session.offer() {
-            Some(_) => self.offers.insert((holder, key)),
-            None => self.offers.remove(&(holder, key)),
-        };
-        match self.copies.entry(key) {
+        let entry = self.copies.entry(key);
+        let had_offer = matches!(&entry, MapEntry::Occupied(known) if known.get().session.offer().is_some());
+        match (had_offer, session.offer()) {
+            (false, Some(_)) => _ = self.offers.insert((holder, key)),
+            (true, None) => _ = self.offers.remove(&(holder, key)),
+            _ => {}
+        }
+        let budget = if session.ended_at.is_some() { &rules.ended_sessions } else { &rules.sessions };
+        match entry {
             MapEntry::Occupied(known) => {
-                let known = &mut known.into_mut().session;
+                let Entry { session: known, slot, .. } = &mut **known.into_mut();
+                if known.ended_at != session.ended_at {
+                    *slot = budget.insist(usize::from(is_original));
+                }
                 self.expiry.shift(Some(known.expires_at), Some(session.expires_at), key);
                 *known = session;
             }
@@ -168,11 +202,15 @@ impl Sessions {
                 self.by_user.insert((holder, Reverse(SessionCursor(age)), session.copy_of));
                 if is_original {
                     self.open.extend(session.ended_at.is_none().then_some((session.peers, age)));
-                    let pair = self.pairs.entry(session.peers).or_insert(Pair { newest: age, sessions: 0 });
-                    *pair = Pair { newest: pair.newest.max(age), sessions: pair.sessions + 1 };
+                    let pair = self.pairs.entry(session.peers).or_insert(Pair {
+                        newest: age,
+                        sessions: 0,
+                        history: None,
+                    });
+                    (pair.newest, pair.sessions) = (pair.newest.max(age), pair.sessions + 1);
                 }
-                let _place = rules.sessions.insist(usize::from(is_original));
-                new.insert(Box::new(Entry { session, shown: None, trail: Trail::default(), _place }));
+                let slot = budget.insist(usize::from(is_original));
+                new.insert(Box::new(Entry { session, shown: None, last_relay: None, slot }));
             }
         }
     }
@@ -201,7 +239,7 @@ impl Sessions {
     }
 }
 
-/// A place in a user's list of sessions.
+/// A position in a user's list of sessions.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct SessionCursor((Timestamp, u64));
 
@@ -237,10 +275,11 @@ impl Command for ListSessions {
         let after = self.after.unwrap_or(SessionCursor((Timestamp::NEVER, u64::MAX)));
         let listed = sessions.by_user.range((self.user, Reverse(after), Role::Client)..);
         let own = listed.take_while(|(user, ..)| *user == self.user).filter(|(_, place, _)| place.0 != after);
-        let own =
-            own.map(|&(_, Reverse(SessionCursor((_, stem))), role)| &sessions.copies[&(stem, role)].session);
+        let own = own.map(|&(_, Reverse(SessionCursor((_, id_prefix))), role)| {
+            &sessions.copies[&(id_prefix, role)].session
+        });
         let live = own.filter(|session| session.expires_at > cx.now).cloned();
-        Ok(Page::take(live, self.limit, |session| SessionCursor((session.created_at, stem(session.id)))))
+        Ok(Page::take(live, self.limit, |session| SessionCursor((session.created_at, id_prefix(session.id)))))
     }
 }
 
@@ -301,8 +340,12 @@ impl Command for EndSession {
         session.role_of(self.caller)?;
         if session.ended_at.is_none() {
             session.ended_at = Some(cx.now);
-            session.expires_at = session.expires_at.min(cx.now + KEPT_AFTER_END);
+            let kept_for = master.rules.ended_sessions.take(1).map_or(Duration::ZERO, |_| KEPT_AFTER_END);
+            session.expires_at = session.expires_at.min(cx.now + kept_for);
             session.failed |= self.failed;
+            if let Some(grant) = session.grant.as_ref().filter(|_| self.failed) {
+                master.sessions.history(session.peers).note_failure(grant.relay, cx.now);
+            }
             master.sessions.save(session.clone(), &master.rules, cx);
         }
         Ok(session)

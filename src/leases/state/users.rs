@@ -1,15 +1,21 @@
 //! Users, the endpoints that they advertise, and their revoked tokens.
 
+use std::time::Duration;
+
 use foldhash::{HashMap, HashSet};
 use uuid::Uuid;
 
-use super::news::News;
+use super::change::TableChange;
 use super::{Master, Rules};
 use crate::leases::error::Error;
 use crate::leases::records::{Advert, Revocation, User};
 use crate::leases::wire::{Endpoint, WavryId};
 use crate::shard::{Command, Cx, Outcome, Timers};
-use crate::time::Timestamp;
+use crate::time::{MAX_UNNOTICED_LEAP, Timestamp};
+
+/// How long a revocation outlasts its token. A clock that is stepped back by up to an hour, or ahead and then back
+/// again, therefore brings no revoked token back to life.
+const KEPT_AFTER_EXPIRY: Duration = Duration::from_hours(1).saturating_add(MAX_UNNOTICED_LEAP);
 
 #[derive(Default)]
 pub(super) struct Users {
@@ -75,9 +81,9 @@ impl Users {
         }
     }
 
-    pub(super) fn brief(&self, cx: &mut Cx<'_>) {
+    pub(super) fn resend_tables(&self, cx: &mut Cx<'_>) {
         if !self.revoked.is_empty() {
-            cx.announce(|| News::Revoked(self.revocation_expiry.iter().copied().collect()));
+            cx.announce(|| TableChange::Revoked(self.revocation_expiry.iter().copied().collect()));
         }
     }
 
@@ -109,11 +115,12 @@ impl Command for Revoke {
         if master.users.revoked.contains(&self.token_id) {
             return Err(Error::TokenRevoked);
         }
-        let (revocation, rules) = (Revocation { until: self.until }, master.rules.clone());
-        cx.put_until(self.token_id.as_bytes(), &revocation, self.until);
+        let until = self.until + KEPT_AFTER_EXPIRY;
+        let (revocation, rules) = (Revocation { until }, master.rules.clone());
+        cx.put_until(self.token_id.as_bytes(), &revocation, until);
         master.users.keep_revocation(self.token_id, &revocation);
         cx.share(
-            || News::Revoked(vec![(self.until, self.token_id)]),
+            || TableChange::Revoked(vec![(until, self.token_id)]),
             move || {
                 rules.revoked.insert(self.token_id);
             },

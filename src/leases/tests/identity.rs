@@ -5,7 +5,7 @@ use arc_swap::ArcSwap;
 use super::*;
 use crate::api::Refusal;
 use crate::leases::auth::Tokens;
-use crate::time::Seconds;
+use crate::settings::Seconds;
 use crate::tokens::KeyFile;
 
 const STRANGER: Client = Client([2; 16]);
@@ -82,7 +82,7 @@ fn a_cached_token_obeys_expiry_revocation_and_bans_at_once() {
         (revocations, check(&token, now)),
         ([Ok(()), Err(Error::TokenRevoked)], Err(Error::TokenRevoked))
     );
-    scene.rig.advance_secs(3600);
+    scene.rig.advance_secs(2 * 3600 + 60);
     assert!(scene.rules.revoked.is_empty());
 }
 

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use super::*;
 use crate::leases::{issuer, lease, settings::TimeClaims};
-use crate::time::Seconds;
+use crate::settings::Seconds;
 use crate::tokens::paseto::SigningKey;
 
 /// One relay, which stays healthy.
@@ -17,7 +17,10 @@ fn scene() -> Scene {
 fn renew(scene: &mut Scene, caller: WavryId, lease_id: Uuid) -> Option<[Uuid; 2]> {
     scene
         .rig
-        .call(Partition::of(lease_id), Renew { caller, lease_id, failed_relay: None })
+        .call(
+            Partition::of(lease_id),
+            Renew { caller, renewed: Renewed::Lease(lease_id), failed_relay: None },
+        )
         .ok()
         .map(|leased| leased.grant.ids)
 }
@@ -249,4 +252,32 @@ fn a_relay_checks_the_signature_the_times_and_its_own_id() {
             Err(lease::Error::BadSignature)
         );
     }
+}
+
+#[test]
+fn connect_gives_the_direct_endpoints_when_no_relay_has_room() {
+    let mut scene = Scene::new();
+    assert_eq!(scene.connect(true, None).err(), Some(Error::NoRelays));
+    advertise(&mut scene, Timestamp::NEVER, None);
+    let connect = Connect { peers: [ALICE, BOB], from: HOME, wants_relay: true, region: None };
+    let (session, direct) = scene.at(BOB, connect).unwrap();
+    assert_eq!((session.grant.is_none(), direct), (true, vec![endpoint()]));
+}
+
+#[test]
+fn a_peer_that_lost_a_reply_renews_by_its_session() {
+    let mut scene = scene();
+    let first = scene.lease(ALICE).unwrap();
+    let lost = renew(&mut scene, BOB, first.grant.ids[1]).unwrap();
+    let by_session = |scene: &mut Scene, caller, id| {
+        let renewed = scene.at(BOB, Renew { caller, renewed: Renewed::Session(id), failed_relay: None });
+        renewed.ok().map(|leased| (leased.role, leased.grant.ids))
+    };
+    assert_eq!(by_session(&mut scene, CAROL, first.session_id), None);
+    assert_eq!(by_session(&mut scene, BOB, lost[1]), None);
+    let (role, ids) = by_session(&mut scene, BOB, first.session_id).unwrap();
+    assert!(role == Role::Server && ids != lost);
+    assert_eq!(pending(&mut scene, ALICE).0, [ids[0]]);
+    scene.rig.advance_secs(331);
+    assert_eq!(by_session(&mut scene, BOB, first.session_id), None);
 }

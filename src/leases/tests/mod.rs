@@ -1,11 +1,9 @@
 //! The master's rules, with a given clock.
 
-#[cfg(feature = "bench")]
-#[path = "../../../benches/leases.rs"]
-mod bench;
 mod identity;
 mod leasing;
 mod pool;
+mod years;
 
 use std::sync::Arc;
 

@@ -62,7 +62,10 @@ fn a_restart_gives_relays_one_time_out_of_grace() {
     // A node that takes the pool over already has the directory. A new process has an empty one.
     scene.rig.restart();
     assert_eq!(chosen(&mut scene, None), None);
-    scene.rules.hear(News::Relays(Vec::new()), scene.rig.now);
+    scene.rules.apply_update(
+        TableChange::Relays(Vec::new()),
+        crate::time::Now { wall: scene.rig.now, monotonic: Default::default() },
+    );
     scene.rig.restart();
     scene.rig.advance_secs(89);
     assert_eq!(chosen(&mut scene, None), Some(0));
@@ -74,7 +77,7 @@ fn a_restart_gives_relays_one_time_out_of_grace() {
 fn a_banned_relay_is_not_chosen_until_its_ban_ends() {
     let mut scene = Scene::new();
     scene.add_relay(0, "eu", 100).unwrap();
-    scene.ban(Target::Relay, relay_id(0), scene.rig.now + crate::time::Seconds(5));
+    scene.ban(Target::Relay, relay_id(0), scene.rig.now + crate::settings::Seconds(5));
     assert_eq!(chosen(&mut scene, None), None);
     assert_eq!(scene.rig.call(Partition::CONTROL, Count).unwrap().healthy_relays, 0);
     scene.rig.advance_secs(5);
@@ -154,4 +157,155 @@ fn a_session_whose_relay_has_left_the_pool_stays_in_its_region() {
         relay = scene.lease(ALICE).unwrap().grant.relay;
         assert!(relay < relay_id(5));
     }
+}
+
+#[test]
+fn a_lease_names_a_udp_endpoint_in_its_holders_address_family() {
+    let at = |ip: &str, proto| Endpoint { ip: ip.parse().unwrap(), port: 4000, proto };
+    let (tcp, v6, v4) = (
+        at("203.0.113.1", Transport::Tcp),
+        at("2001:db8::1", Transport::Udp),
+        at("203.0.113.2", Transport::Udp),
+    );
+    for (endpoints, expected) in
+        [(vec![tcp, v6, v4], [v4, v6]), (vec![tcp, v6], [v6, v6]), (vec![tcp], [tcp, tcp])]
+    {
+        let mut scene = Scene::new();
+        let offer = RelayOffer {
+            endpoints,
+            region: None,
+            asn: None,
+            max_sessions: 1,
+            mbps: None,
+            features: Vec::new(),
+        };
+        scene.rig.call(Partition::CONTROL, AddRelay { id: relay_id(0), offer, from: HOME }).unwrap();
+        let grant = scene.lease(ALICE).unwrap().grant;
+        let seen_from = |address: &str| {
+            let mut grant = grant.clone();
+            scene.rules.localize(&mut grant, address.parse().unwrap());
+            grant.endpoint
+        };
+        assert_eq!(["198.51.100.1", "2001:db8:1::1"].map(seen_from), expected);
+    }
+}
+
+/// Two relays that stay healthy, of which the first is in the region that is asked for.
+fn two_regions() -> Scene {
+    let mut scene =
+        Scene::with(&Settings { heartbeat_secs: crate::settings::Seconds(100_000), ..Settings::default() });
+    scene.add_relay(0, "us", 1000).unwrap();
+    scene.add_relay(1, "eu", 1000).unwrap();
+    scene
+}
+
+fn blame(scene: &mut Scene, caller: WavryId, session_id: Uuid) -> bool {
+    scene.at(BOB, Feedback { caller, session_id, rating: Rating { relay: relay_id(0), score: 0 } }).unwrap()
+}
+
+#[test]
+fn a_pair_is_not_sent_back_to_a_relay_that_it_reported_for_an_hour() {
+    let reports: [fn(&mut Scene, Uuid); 3] = [
+        |scene, _| drop(scene.request(ALICE, None, Some(relay_id(0)))),
+        |scene, id| assert!(blame(scene, BOB, id)),
+        |scene, id| drop(scene.at(BOB, EndSession { id, caller: ALICE, failed: true })),
+    ];
+    for report in reports {
+        let mut scene = two_regions();
+        let session = scene.connect(true, Some("us")).unwrap();
+        report(&mut scene, session.id);
+        assert_eq!([(); 20].map(|()| chosen(&mut scene, Some("us"))), [Some(1); 20]);
+        assert_eq!(scene.request(CAROL, Some("us"), None).unwrap().grant.relay, relay_id(0));
+        scene.rig.advance_secs(3600);
+        assert_eq!(chosen(&mut scene, Some("us")), Some(0));
+    }
+}
+
+#[test]
+fn a_reported_relay_is_still_shunned_after_a_restart_and_still_a_last_resort() {
+    let mut scene = two_regions();
+    scene.connect(true, Some("us")).unwrap();
+    scene.request(ALICE, None, Some(relay_id(0))).unwrap();
+    scene.rig.restart();
+    assert_eq!(chosen(&mut scene, Some("us")), Some(1));
+    scene.rig.call(Partition::CONTROL, RemoveRelay(relay_id(1))).unwrap();
+    assert_eq!(chosen(&mut scene, Some("us")), Some(0));
+}
+
+#[test]
+fn one_pair_cannot_drive_a_relays_trust_to_zero() {
+    let mut scene = Scene::new();
+    scene.add_relay(0, "us", 1000).unwrap();
+    let mut lowest: f64 = 1.0;
+    for minute in 0..12 * 60 {
+        let session = scene.connect(true, None).unwrap().id;
+        assert_eq!([ALICE, BOB].map(|peer| blame(&mut scene, peer, session)), [minute % 60 == 0; 2]);
+        lowest = lowest.min(scene.relays()[0]["trust"].as_f64().unwrap());
+        for _ in 0..2 {
+            scene.rig.advance_secs(30);
+            scene.heartbeat(0, 0).unwrap();
+        }
+    }
+    assert_eq!(lowest, 0.382);
+}
+
+#[test]
+fn a_relay_keeps_its_trust_however_it_leaves_and_comes_back() {
+    let mut scene = Scene::new();
+    scene.add_relay(0, "us", 1000).unwrap();
+    let session = scene.connect(true, None).unwrap().id;
+    blame(&mut scene, ALICE, session);
+    let ways: [fn(&mut Scene); 4] = [
+        |scene| (0..100).for_each(|_| scene.heartbeat(0, 0).unwrap()),
+        |scene| scene.rig.call(Partition::CONTROL, RemoveRelay(relay_id(0))).unwrap(),
+        |scene| scene.rig.advance_secs(300),
+        |scene| {
+            scene.rig.advance_secs(29 * 86_400);
+            scene.rig.restart();
+        },
+    ];
+    for leave in ways {
+        leave(&mut scene);
+        scene.add_relay(0, "us", 1000).unwrap();
+        assert_eq!(scene.relays()[0]["trust"], 0.437);
+    }
+}
+
+#[test]
+fn a_ban_holds_until_the_last_on_its_id_is_lifted() {
+    let mut scene = two_regions();
+    let bans = [Timestamp::NEVER, scene.rig.now + crate::settings::Seconds(5)]
+        .map(|until| scene.ban(Target::Relay, relay_id(0), until));
+    scene.rig.call(Partition::CONTROL, LiftBan(bans[0])).unwrap();
+    assert_eq!(chosen(&mut scene, Some("us")), Some(1));
+    scene.rig.call(Partition::CONTROL, LiftBan(bans[1])).unwrap();
+    assert_eq!(chosen(&mut scene, Some("us")), Some(0));
+}
+
+/// Memory that is allocated stands in for time, which a test cannot judge.
+#[test]
+fn a_ban_or_a_registration_copies_no_whole_table() {
+    let mut scene = Scene::new();
+    let mut add = |number: u32| {
+        let id = WavryId(*blake3::hash(&number.to_le_bytes()).as_bytes());
+        let offer = RelayOffer {
+            endpoints: vec![endpoint()],
+            region: Some("eu-west-1".into()),
+            asn: None,
+            max_sessions: 1,
+            mbps: None,
+            features: Vec::new(),
+        };
+        let change = || {
+            scene.ban(Target::User, id, Timestamp::NEVER);
+            scene
+                .rig
+                .call(Partition::CONTROL, AddRelay { id, offer, from: Client(id.0.as_chunks().0[0]) })
+                .unwrap();
+        };
+        allocation_counter::measure(change).bytes_total
+    };
+    let costs: Vec<_> = (0..3000).map(&mut add).collect();
+    let least = |costs: &[u64]| *costs.iter().min().unwrap();
+    assert!(least(&costs[2900..]) < 3 * least(&costs[100..200]), "{costs:?}");
 }

@@ -3,20 +3,36 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::config::read_text;
-use crate::outbound::Url;
+use crate::outbound::{Url, error_code};
+use crate::settings::read_text;
 use crate::time::Timestamp;
 
 const SCOPE: &str = "https://www.googleapis.com/auth/firebase.messaging";
 const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
-/// The longest that Google allows.
+/// The longest life that Google allows an assertion.
 const ASSERTION_SECS: u64 = 3600;
 const MARGIN: Duration = Duration::from_secs(60);
+
+/// A failure to get a token stands for this long, so that a queue of pushes does not ask once each.
+const REFUSAL_STANDS: Duration = Duration::from_secs(30);
+const OUTAGE_STANDS: Duration = Duration::from_secs(1);
+
+/// Why there is no access token.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum NoToken {
+    /// Asking again will not help.
+    #[error(
+        "the token endpoint answered {0}: check that the key in mailbox.fcm.credentials_file is not revoked, and the clock"
+    )]
+    Refused(String),
+    #[error("cannot get an access token: {0}")]
+    Unavailable(String),
+}
 
 #[derive(Deserialize)]
 struct Credentials {
@@ -31,8 +47,8 @@ pub(super) struct ServiceAccount {
     credentials: Credentials,
     key: EncodingKey,
     agent: ureq::Agent,
-    /// Held while a new one is asked for, so that only one thread asks.
-    token: Mutex<Option<(String, Instant)>>,
+    /// The cached access token. The lock is held while a new one is asked for, so that only one thread asks.
+    token: Mutex<Option<(Result<String, NoToken>, Instant)>>,
 }
 
 impl ServiceAccount {
@@ -53,13 +69,18 @@ impl ServiceAccount {
         &self.credentials.project_id
     }
 
-    /// A token other than `rejected`.
-    pub(super) fn token(&self, rejected: Option<&str>) -> Result<String> {
+    /// An access token other than `rejected`.
+    pub(super) fn token(&self, rejected: Option<&str>) -> Result<String, NoToken> {
         let mut cached = self.token.lock();
-        match cached.take().filter(|(token, until)| Instant::now() < *until && Some(&token[..]) != rejected) {
-            Some(good) => Ok(cached.insert(good).0.clone()),
-            None => Ok(cached.insert(self.exchange()?).0.clone()),
-        }
+        cached.take_if(|(token, until)| {
+            *until <= Instant::now() || token.as_deref().is_ok_and(|token| Some(token) == rejected)
+        });
+        let ask = || match self.exchange().map_err(anyhow::Error::downcast::<NoToken>) {
+            Ok((token, until)) => (Ok(token), until),
+            Err(Ok(refusal)) => (Err(refusal), Instant::now() + REFUSAL_STANDS),
+            Err(Err(error)) => (Err(NoToken::Unavailable(error.to_string())), Instant::now() + OUTAGE_STANDS),
+        };
+        cached.get_or_insert_with(ask).0.clone()
     }
 
     fn assertion(&self) -> Result<String> {
@@ -89,10 +110,14 @@ impl ServiceAccount {
         }
         let form = [("grant_type", GRANT_TYPE), ("assertion", &self.assertion()?)];
         let mut reply = self.agent.post(&self.credentials.token_uri.0).send_form(form)?;
-        ensure!(reply.status().is_success(), "the token endpoint answered {}", reply.status());
-        let granted: Granted = serde_json::from_slice(&reply.body_mut().read_to_vec()?)
-            .ok()
-            .context("the token endpoint gave no token")?;
+        let (status, body) = (reply.status(), reply.body_mut().read_to_vec()?);
+        if matches!(status.as_u16(), 400 | 401 | 403) {
+            let answer: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+            bail!(NoToken::Refused(error_code(&answer["error"]).unwrap_or(status.as_str()).into()));
+        }
+        ensure!(status.is_success(), "the token endpoint answered {status}");
+        let granted: Granted =
+            serde_json::from_slice(&body).ok().context("the token endpoint gave no token")?;
         let lifetime = Duration::from_secs(granted.expires_in.into());
         Ok((granted.access_token, Instant::now() + lifetime - MARGIN.min(lifetime / 2)))
     }

@@ -3,7 +3,7 @@
 use hyper::StatusCode;
 use serde::Serialize;
 
-use super::signatures::Claimed;
+use super::signatures::BodySignature;
 use super::{Api, Reply, success};
 use crate::api::json::{BadField, Label, Object};
 use crate::api::{Json, Refusal, Request, reply};
@@ -12,8 +12,8 @@ use crate::mailbox::records::{Device, Registration};
 use crate::mailbox::state::{
     ActiveKeys, Enrol, Identify, ListDevices, Reserve, Revoke, SetFriend, SetPushToken, Unreserve,
 };
-use crate::mailbox::wire::{DeviceView, Did, Id, PublicKey, PushToken, Seal};
-use crate::time::Timestamp;
+use crate::mailbox::wire::{DeviceSignature, DeviceView, Did, Id, PublicKey, PushToken};
+use crate::time::{Monotonic, Timestamp};
 
 /// A device, and when something happened to it.
 #[derive(Serialize)]
@@ -41,7 +41,7 @@ impl PushToken {
 
 impl Api {
     pub(super) async fn register(&self, mut request: Request) -> Reply {
-        self.shared.registrations.charge(request.client(), Timestamp::now())?;
+        self.shared.registrations.charge(request.client(), Monotonic::now())?;
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
         let (Id(device_id), Did(did)) = (body.get("device_id")?, body.get("owner_did")?);
@@ -52,18 +52,18 @@ impl Api {
             body.get::<Option<PushToken>>("firebase_token")?,
         );
         let sponsor = body.get::<Option<Object<'_>>>("authorized_by")?;
-        let sponsor: Option<(Id, Seal)> =
+        let sponsor: Option<(Id, DeviceSignature)> =
             sponsor.map(|by| Ok::<_, BadField>((by.get("device_id")?, by.get("signature")?))).transpose()?;
 
-        let claimed = Claimed::read(body.root(), "current_time_ms")?;
-        let seal = claimed.seal()?;
+        let claimed = BodySignature::read(body.root(), "current_time_ms")?;
+        let signature = claimed.signature()?;
         let ts = claimed
             .time(&request)
-            .map(|ts| self.signed(seal, ts, StatusCode::BAD_REQUEST))
+            .map(|ts| self.signed(signature, ts, StatusCode::BAD_REQUEST))
             .transpose()?
             .map(|signed| signed.ts);
         let keys = [&x25519.text[..], &ed25519.text];
-        if !seal.is_by(
+        if !signature.is_by(
             &ed25519.bytes,
             &[&device_id, &did, keys[0], keys[1], ts.as_deref().unwrap_or("")].concat(),
         ) {
@@ -73,12 +73,12 @@ impl Api {
             ));
         }
         let sponsor = match sponsor.zip(ts) {
-            Some(((Id(sponsor), seal), ts)) => {
+            Some(((Id(sponsor), signature), ts)) => {
                 let signed = ["buds-add-device", &did, &device_id, keys[0], keys[1], &ts].join(":");
                 let active = self.at(&did, ActiveKeys(did.clone())).await?;
                 active
                     .into_iter()
-                    .find(|(id, key)| *id == sponsor && seal.is_by(key, &signed))
+                    .find(|(id, key)| *id == sponsor && signature.is_by(key, &signed))
                     .map(|(id, _)| id)
             }
             None => None,
@@ -109,7 +109,7 @@ impl Api {
         let enrolled = self.at(&enrol.did.clone(), enrol).await;
         // This attempt or an earlier one may have enrolled the device, and then its id must stay held.
         if is_first && enrolled.as_ref().is_err_and(|error| ![IN_DOUBT, DEVICE_EXISTS].contains(error)) {
-            // If this fails the reservation runs out, and meanwhile does not stand in its own maker's way.
+            // If this fails the reservation runs out, and meanwhile does not block the caller who made it.
             let _ = self.at(&id, Unreserve(id.clone())).await;
         }
         enrolled
@@ -129,7 +129,8 @@ impl Api {
     pub(super) async fn revoke(&self, mut request: Request) -> Reply {
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
-        let (Did(owner), claimed) = (body.get("owner_did")?, Claimed::read(body.root(), "current_time_ms")?);
+        let (Did(owner), claimed) =
+            (body.get("owner_did")?, BodySignature::read(body.root(), "current_time_ms")?);
         let Registration { device_id, did, .. } = self.named_device(&request).await?;
         let signed = self.signed_body(&claimed, &request, StatusCode::FORBIDDEN)?;
         if owner != did {
@@ -147,7 +148,7 @@ impl Api {
         let mut body = self.body(&mut request).await?;
         let body = Json::parse(&mut body)?;
         let (token, claimed): (PushToken, _) =
-            (body.get("firebase_token")?, Claimed::read(body.root(), "current_time_ms")?);
+            (body.get("firebase_token")?, BodySignature::read(body.root(), "current_time_ms")?);
         let Registration { device_id, did, key } = self.named_device(&request).await?;
         let signed = self.signed_body(&claimed, &request, StatusCode::UNAUTHORIZED)?;
         let prefix = format!("PUT:/v1/devices/{device_id}/push-token:token={}:timestamp=", token.0);

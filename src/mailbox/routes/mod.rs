@@ -9,13 +9,13 @@ mod status;
 use serde::Serialize;
 
 use super::error::Error;
-use super::state::Office;
+use super::state::MailboxState;
 use super::{Auth, Mailbox, Settings};
 use crate::api::{Request, Response, Router, reply};
 use crate::shard::{Command, Outcome, Shard};
-use crate::time::Timestamp;
+use crate::time::Monotonic;
 
-/// Every body but a send's.
+/// The cap on every request body but a send's.
 const MAX_BODY_BYTES: usize = 32 * 1024;
 
 type Reply = Result<Response, Error>;
@@ -52,7 +52,7 @@ impl Api {
 
     /// Anyone can make the server verify signatures, so every route is limited by address.
     fn admit(&self, request: &Request) -> Result<(), Error> {
-        Ok(self.shared.requests.charge(request.client(), Timestamp::now())?)
+        Ok(self.shared.requests.charge(request.client(), Monotonic::now())?)
     }
 
     async fn body(&self, request: &mut Request) -> Result<Vec<u8>, Error> {
@@ -61,7 +61,7 @@ impl Api {
     }
 
     /// Runs a command in the partition of a DID, a device id or a message id.
-    fn at<C: Command<State = Office>>(
+    fn at<C: Command<State = MailboxState>>(
         &self,
         id: &str,
         command: C,

@@ -3,21 +3,23 @@
 use std::collections::BTreeMap;
 
 use base64_simd::{STANDARD, STANDARD_NO_PAD};
-use bytes::Bytes;
 use futures_util::future::try_join_all;
 use hyper::StatusCode;
 use serde::Serialize;
 
-use super::signatures::Claimed;
+use super::signatures::BodySignature;
 use super::{Api, Reply, success};
 use crate::api::json::{self, BadField, Object};
 use crate::api::{Json, Refusal, Request};
 use crate::mailbox::Settings;
-use crate::mailbox::error::{Error, IN_DOUBT, NOT_SIGNED_BY_DEVICE};
+use crate::mailbox::error::{Error, IN_DOUBT, NOT_SIGNED_BY_DEVICE, UNREADABLE};
 use crate::mailbox::push::Push;
-use crate::mailbox::records::Origin;
-use crate::mailbox::state::{ActiveKeys, ChargeSend, Reachable, Recall, Recipient, Send};
+use crate::mailbox::records::{FirstSend, Origin, Trailer};
+use crate::mailbox::state::{
+    ActiveKeys, ChargeSend, EarlierSend, FindEarlierSend, Reachable, Recipient, Send,
+};
 use crate::mailbox::wire::{Did, Id, Receipt};
+use crate::shard::Unavailable;
 use crate::time::Timestamp;
 
 const MAX_CID_BYTES: usize = 128;
@@ -27,12 +29,12 @@ const MAX_WRAPPED_KEY_BYTES: usize = 2048;
 struct Outgoing {
     id: String,
     origin: Origin,
-    payload: Bytes,
+    payload: Vec<u8>,
     wrapped_keys: BTreeMap<String, String>,
     recipient_dids: Vec<String>,
     expires_at: Option<Timestamp>,
-    claimed: Claimed,
-    /// Of all that a repeat must have the same: not its times, nor its signature.
+    claimed: BodySignature,
+    /// The hash of all that a repeat must match, which excludes the times and the signature.
     hash: [u8; 32],
 }
 
@@ -87,18 +89,11 @@ impl Outgoing {
             .update(&payload)
             .finalize()
             .into();
-        let (expires_at, claimed) =
-            (body.get::<Option<u64>>("expires_at")?.map(Timestamp), Claimed::read(body, "relay_sent_at_ms")?);
-        Ok(Self {
-            id,
-            origin,
-            payload: payload.into(),
-            wrapped_keys,
-            recipient_dids,
-            expires_at,
-            claimed,
-            hash,
-        })
+        let (expires_at, claimed) = (
+            body.get::<Option<u64>>("expires_at")?.map(Timestamp),
+            BodySignature::read(body, "relay_sent_at_ms")?,
+        );
+        Ok(Self { id, origin, payload, wrapped_keys, recipient_dids, expires_at, claimed, hash })
     }
 }
 
@@ -120,11 +115,10 @@ impl Api {
             .await??;
         self.check_sender(&outgoing, &request).await?;
         let message_id = outgoing.id.clone();
-        let receipt =
-            match self.at(&message_id, Recall { id: message_id.clone(), hash: outgoing.hash }).await? {
-                Some(first) => first,
-                None => self.deliver(outgoing).await?,
-            };
+        let receipt = match self.at(&message_id, FindEarlierSend(message_id.clone())).await? {
+            Some(earlier) => self.repeat(earlier, outgoing.hash).await?,
+            None => self.deliver(outgoing).await?,
+        };
         success(Sent { message_id, receipt })
     }
 
@@ -144,16 +138,42 @@ impl Api {
         })
     }
 
+    /// The reply to a message whose id has been used: the first reply again, if it is the same message.
+    async fn repeat(&self, earlier: EarlierSend, hash: [u8; 32]) -> Result<Receipt, Error> {
+        let first: FirstSend = match earlier {
+            EarlierSend::InMemory(first) => first,
+            EarlierSend::OnDisk(bulk) => {
+                // If it has just been forgotten, the next try is a new message.
+                let stored = self.shard.read(bulk).await?.ok_or(Unavailable::Overloaded)?;
+                storage::decode(&stored).map_err(|_| UNREADABLE)?
+            }
+        };
+        (first.hash == hash)
+            .then_some(first.receipt)
+            .ok_or(Error::Conflict("This message_id has been used for another message"))
+    }
+
     async fn deliver(&self, outgoing: Outgoing) -> Result<Receipt, Error> {
         let Outgoing { id, origin, payload, wrapped_keys, recipient_dids, expires_at, hash, .. } = outgoing;
         if expires_at.is_some_and(|expires_at| expires_at <= Timestamp::now()) {
             return Err(BadField::new("expires_at", "in the future, in Unix milliseconds").into());
         }
-        let (size, device_ids) = (payload.len() as u64, Vec::from_iter(wrapped_keys.keys().cloned()));
+        let (payload_bytes, longest_key) =
+            (payload.len(), wrapped_keys.values().map(String::len).max().unwrap_or(0));
+        let (size, device_ids) =
+            ((payload_bytes + longest_key) as u64, Vec::from_iter(wrapped_keys.keys().cloned()));
         let reach =
             |did: &String| self.at(did, Reachable { did: did.clone(), device_ids: device_ids.clone(), size });
-        // First, so that a full mailbox costs the sender nothing.
+        // Mailboxes are checked before the sender is charged, so that a full mailbox costs the sender
+        // nothing.
         let reached = try_join_all(recipient_dids.iter().map(reach)).await?;
+        let kept_keys = Vec::from_iter(
+            reached
+                .iter()
+                .flatten()
+                .map(|(device_id, _)| (device_id.clone(), wrapped_keys[device_id].clone())),
+        );
+        let size = kept_keys.iter().map(|(_, key)| key.len()).chain([payload_bytes]).sum::<usize>() as u64;
         self.at(
             &origin.sender_did,
             ChargeSend { did: origin.sender_did.clone(), device_id: origin.sender_device_id.clone(), size },
@@ -169,36 +189,45 @@ impl Api {
                     message_id: id.clone(),
                     sender_did: origin.sender_did.clone(),
                 };
-                // Its place in the queue is taken now, since the stored reply says whether there was one.
+                // The push's slot in the queue is taken now, since the stored reply says whether there
+                // was one.
                 pushes.extend(
                     self.shared
                         .pusher
                         .as_ref()
                         .zip(token)
-                        .and_then(|(pusher, token)| pusher.book(push(token), self.shard.remote())),
+                        .and_then(|(pusher, token)| pusher.reserve(push(token), self.shard.all.clone())),
                 );
                 recipients.push(Recipient {
                     did: did.clone(),
-                    wrapped_key: wrapped_keys[&device_id].clone(),
+                    wrapped_key_bytes: wrapped_keys[&device_id].len() as u32,
                     device_id,
                 });
             }
         }
         recipients.sort_by(|one, other| one.device_id.cmp(&other.device_id));
-        let payload = self.shard.sized(payload.len(), |stash| stash.keep(payload)).await??;
+        let (sender_did, trailer) = (origin.sender_did.clone(), Trailer { origin, wrapped_keys: kept_keys });
+        let stored = self
+            .shard
+            .sized(payload_bytes, move |payloads| payloads.keep(trailer.append_to(payload).into()))
+            .await??;
         let send = Send {
             id: id.clone(),
-            origin,
+            sender_did,
             hash,
-            payload,
+            stored,
+            payload_bytes: payload_bytes as u32,
             expires_at,
             recipients,
             push_sent: !pushes.is_empty(),
         };
         let sent = self.at(&id, send).await;
         // A retry of a send that did take effect pushes nothing, and a needless push does no harm.
-        let may_be_new = sent.as_ref().map_or_else(|error| *error == IN_DOUBT, |(_, is_new)| *is_new);
-        pushes.into_iter().filter(|_| may_be_new).for_each(|booked| booked.queue());
-        sent.map(|(receipt, _)| receipt)
+        let may_be_new = sent.as_ref().map_or_else(|error| *error == IN_DOUBT, Result::is_ok);
+        pushes.into_iter().filter(|_| may_be_new).for_each(|push| push.queue());
+        match sent? {
+            Ok(receipt) => Ok(receipt),
+            Err(earlier) => self.repeat(earlier, hash).await,
+        }
     }
 }

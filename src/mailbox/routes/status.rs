@@ -27,7 +27,7 @@ struct Metrics {
 }
 
 impl Api {
-    /// A store that fails stops the process, so it has no state for that.
+    /// A store that fails stops the process, so `db_status` has no value for a failed store.
     pub(super) async fn health(&self, _: Request) -> Reply {
         let (status, db_status) = match () {
             _ if self.shard.is_cut_off() => ("degraded", "disconnected"),
@@ -57,7 +57,7 @@ impl Api {
             avg_message_size_kb: sum(|counts| counts.message_bytes) as f64
                 / total_messages.max(1) as f64
                 / 1024.0,
-            db_size_mb: self.shard.stored_bytes() as f64 / (1024.0 * 1024.0),
+            db_size_mb: self.shard.store_use().used as f64 / (1024.0 * 1024.0),
         }))
     }
 }

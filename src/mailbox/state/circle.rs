@@ -1,7 +1,7 @@
 //! A DID's Circle: who may list its devices.
 
-use super::Office;
-use super::people::People;
+use super::MailboxState;
+use super::accounts::Accounts;
 use crate::mailbox::Auth;
 use crate::mailbox::error::Error;
 use crate::mailbox::records::{Account, Friend, Usage};
@@ -10,10 +10,12 @@ use crate::shard::{Command, Cx, Outcome, key};
 
 const MAX_FRIENDS: usize = 10_000;
 
-impl People {
+impl Accounts {
     /// Says whether the Circle is now as asked, which it is not if it is full.
     fn set_friend(&mut self, did: &str, friend: &str, is_friend: bool, cx: &mut Cx<'_>) -> bool {
-        let Some(friends) = self.by_did.get(did).map(|person| &person.friends) else { return false };
+        let Some(friends) = self.by_did.get(did).map(|account_state| &account_state.friends) else {
+            return false;
+        };
         if friends.contains(friend) == is_friend {
             return true;
         }
@@ -26,7 +28,8 @@ impl People {
 
     /// Whoever is sent a message may list its sender's devices, in order to reply.
     pub(super) fn note_usage(&mut self, usage: &Usage, cx: &mut Cx<'_>) {
-        let account = self.by_did[&usage.did].account;
+        // A salvage may have lost the account.
+        let Some(account) = self.by_did.get(&usage.did).map(|found| found.account) else { return };
         self.save_account(
             &usage.did,
             Account { sent_bytes: account.sent_bytes.saturating_add_signed(usage.bytes), ..account },
@@ -46,16 +49,16 @@ pub(crate) struct SetFriend {
 }
 
 impl Command for SetFriend {
-    type State = Office;
+    type State = MailboxState;
     type Reply = ();
     const ADDS_DATA: bool = false;
 
-    fn run(self, office: &mut Office, cx: &mut Cx<'_>) -> Outcome<Self> {
+    fn run(self, state: &mut MailboxState, cx: &mut Cx<'_>) -> Outcome<Self> {
         if self.is_friend {
             cx.check_room()?;
         }
-        office
-            .people
+        state
+            .accounts
             .set_friend(&self.did, &self.friend, self.is_friend, cx)
             .then_some(())
             .ok_or(Error::Conflict("This Circle is full"))
@@ -69,21 +72,21 @@ pub(crate) struct ListDevices {
 }
 
 impl Command for ListDevices {
-    type State = Office;
+    type State = MailboxState;
     type Reply = Vec<DeviceView>;
     const ADDS_DATA: bool = false;
 
-    fn run(self, Office { people, rules, .. }: &mut Office, _: &mut Cx<'_>) -> Outcome<Self> {
-        let person = people.by_did.get(&self.did);
+    fn run(self, MailboxState { accounts, rules, .. }: &mut MailboxState, _: &mut Cx<'_>) -> Outcome<Self> {
+        let account_state = accounts.by_did.get(&self.did);
         let is_in_circle = self.requester == self.did
-            || person.is_some_and(|person| person.friends.contains(&self.requester));
+            || account_state.is_some_and(|account_state| account_state.friends.contains(&self.requester));
         if rules.settings.auth == Auth::Signed && !is_in_circle {
             return Err(Error::Forbidden("The requester is not in this DID's Circle"));
         }
-        let mut active: Vec<_> = person
+        let mut active: Vec<_> = account_state
             .into_iter()
-            .flat_map(|person| person.active())
-            .map(|(id, terminal)| (id, &terminal.device))
+            .flat_map(|account_state| account_state.active())
+            .map(|(id, device_state)| (id, &device_state.device))
             .collect();
         active.sort_by_key(|(_, device)| device.registered_at);
         let views = active.into_iter().map(|(id, device)| DeviceView {

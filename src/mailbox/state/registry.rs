@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::Office;
+use super::MailboxState;
 use crate::mailbox::error::DEVICE_EXISTS;
 use crate::mailbox::records::{Registration, Reservation};
 use crate::shard::{Command, Cx, Outcome, Timers, key};
@@ -56,24 +56,25 @@ impl Registry {
     }
 }
 
-/// Holds an id. Whoever holds it may ask again, since their last attempt may have been cut short.
-/// The reply says whether this is their first.
+/// Reserves a device id. Whoever holds it may ask again, since their last attempt may have been cut short.
+/// The reply says whether this is their first attempt.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Reserve(pub(crate) Registration);
 
 impl Command for Reserve {
-    type State = Office;
+    type State = MailboxState;
     type Reply = bool;
     const ADDS_DATA: bool = true;
 
-    fn run(self, Office { registry, .. }: &mut Office, cx: &mut Cx<'_>) -> Outcome<Self> {
+    fn run(self, MailboxState { registry, .. }: &mut MailboxState, cx: &mut Cx<'_>) -> Outcome<Self> {
         let id = self.0.device_id.clone();
         if registry.by_device.contains_key(&id)
             || registry.reserved.get(&id).is_some_and(|held| held.claim != self.0)
         {
             return Err(DEVICE_EXISTS);
         }
-        // It is stored because in a cluster this partition can move before the confirmation comes.
+        // The reservation is stored because in a cluster this partition can move before the confirmation
+        // comes.
         let reservation = Reservation { claim: self.0, until: cx.now + RESERVED_FOR };
         cx.put_until(&key(&[&id], None), &reservation, reservation.until);
         let is_first = !registry.reserved.contains_key(&id);
@@ -86,26 +87,26 @@ impl Command for Reserve {
 pub(crate) struct Unreserve(pub(crate) String);
 
 impl Command for Unreserve {
-    type State = Office;
+    type State = MailboxState;
     type Reply = ();
     const ADDS_DATA: bool = false;
 
-    fn run(self, office: &mut Office, cx: &mut Cx<'_>) -> Outcome<Self> {
-        office.registry.unreserve(&self.0, cx);
+    fn run(self, state: &mut MailboxState, cx: &mut Cx<'_>) -> Outcome<Self> {
+        state.registry.unreserve(&self.0, cx);
         Ok(())
     }
 }
 
-/// Whose a device is, and its key. Only its DID's partition knows whether it is still active.
+/// Finds a device's DID and key. Only the DID's partition knows whether the device is still active.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Identify(pub(crate) String);
 
 impl Command for Identify {
-    type State = Office;
+    type State = MailboxState;
     type Reply = Option<Registration>;
     const ADDS_DATA: bool = false;
 
-    fn run(self, office: &mut Office, _: &mut Cx<'_>) -> Outcome<Self> {
-        Ok(office.registry.by_device.get(&self.0).cloned())
+    fn run(self, state: &mut MailboxState, _: &mut Cx<'_>) -> Outcome<Self> {
+        Ok(state.registry.by_device.get(&self.0).cloned())
     }
 }

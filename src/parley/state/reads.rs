@@ -1,49 +1,23 @@
 //! What participants can read.
 
-use std::cmp::Reverse;
-
 use storage::Bulk;
 use uuid::Uuid;
 
-use super::Hub;
+use super::ParleyState;
 use crate::parley::wire::{AgentKey, RoomOut, RoomSummary, Transcript};
 use crate::shard::{Command, Cx, Outcome, Wide};
-use crate::time::Timestamp;
-
-/// The ids of an agent's rooms, newest first.
-#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct ListRooms {
-    pub(crate) agent: AgentKey,
-    #[rkyv(with = Wide)]
-    pub(crate) offset: usize,
-    pub(crate) limit: usize,
-}
-
-impl Command for ListRooms {
-    type State = Hub;
-    type Reply = Vec<Uuid>;
-    const ADDS_DATA: bool = false;
-
-    fn run(self, hub: &mut Hub, _: &mut Cx<'_>) -> Outcome<Self> {
-        let own = hub.listed.range(
-            (self.agent, Reverse(Timestamp::NEVER), Uuid::nil())
-                ..=(self.agent, Reverse(Timestamp(0)), Uuid::max()),
-        );
-        Ok(own.skip(self.offset).take(self.limit).map(|(_, _, room)| *room).collect())
-    }
-}
 
 /// A room that was on someone's list, unless it has since been removed.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Summarise(pub(crate) Uuid);
 
 impl Command for Summarise {
-    type State = Hub;
+    type State = ParleyState;
     type Reply = Option<RoomSummary>;
     const ADDS_DATA: bool = false;
 
-    fn run(self, hub: &mut Hub, _: &mut Cx<'_>) -> Outcome<Self> {
-        Ok(hub.rooms.get(&self.0).map(|room| room.summary(self.0)))
+    fn run(self, state: &mut ParleyState, _: &mut Cx<'_>) -> Outcome<Self> {
+        Ok(state.rooms.get(&self.0).map(|room| room.summary(self.0)))
     }
 }
 
@@ -54,23 +28,23 @@ pub(crate) struct Describe {
 }
 
 impl Command for Describe {
-    type State = Hub;
+    type State = ParleyState;
     type Reply = RoomOut;
     const ADDS_DATA: bool = false;
 
-    fn run(self, hub: &mut Hub, _: &mut Cx<'_>) -> Outcome<Self> {
-        let room = hub.room(self.room_id)?;
-        room.place_of(self.agent).map(|_| room.describe(self.room_id))
+    fn run(self, state: &mut ParleyState, _: &mut Cx<'_>) -> Outcome<Self> {
+        let room = state.room(self.room_id)?;
+        room.index_of(self.agent).map(|_| room.describe(self.room_id))
     }
 }
 
-/// A message whose speech is still on disk.
+/// A message whose body and signature are still on disk.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct Unread {
+pub(crate) struct MessageRef {
     pub(crate) message_id: Uuid,
     pub(crate) author: AgentKey,
     pub(crate) turn_n: u16,
-    pub(crate) speech: Bulk,
+    pub(crate) content: Bulk,
 }
 
 /// The messages after turn `since`.
@@ -83,20 +57,20 @@ pub(crate) struct Poll {
 }
 
 impl Command for Poll {
-    type State = Hub;
-    /// And whether more can come.
-    type Reply = (Transcript<Unread>, bool);
+    type State = ParleyState;
+    /// The transcript, and whether more messages can come.
+    type Reply = (Transcript<MessageRef>, bool);
     const ADDS_DATA: bool = false;
 
-    fn run(self, hub: &mut Hub, cx: &mut Cx<'_>) -> Outcome<Self> {
-        let room = hub.room(self.room_id)?;
-        room.place_of(self.agent)?;
+    fn run(self, state: &mut ParleyState, cx: &mut Cx<'_>) -> Outcome<Self> {
+        let room = state.room(self.room_id)?;
+        room.index_of(self.agent)?;
         let turns = (1..=room.turn_n()).zip(&room.turns).skip(self.since);
-        let messages = turns.map(|(turn_n, &(turn, speech))| Unread {
+        let messages = turns.map(|(turn_n, &(turn, content))| MessageRef {
             message_id: turn.message_id,
             author: room.at(turn.author),
             turn_n,
-            speech,
+            content,
         });
         let transcript = Transcript {
             messages: messages.collect(),

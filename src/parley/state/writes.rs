@@ -6,14 +6,16 @@ use foldhash::HashSet;
 use storage::Payload;
 use uuid::Uuid;
 
-use super::Hub;
+use super::ParleyState;
 use crate::parley::Settings;
 use crate::parley::canonical::Claim;
 use crate::parley::error::Error;
-use crate::parley::records::{Acceptance, Charter, Closing, Seen, Turn, key};
+use crate::parley::records::{Acceptance, Closing, RoomConfig, SeenCreate, Turn, key};
 use crate::parley::wire::{Accepted, AgentKey, Closed, Posted, RoomOut, Status};
-use crate::shard::{Command, Cx, Outcome};
+use crate::shard::{Command, Cx, Outcome, Protocol};
 use crate::time::Timestamp;
+
+const MAX_CREATION_LEAD: Duration = Duration::from_secs(5);
 
 /// The last two checks of every operation: that it is fresh, and that it is signed.
 pub(crate) fn check_claim(claim: Claim, settings: &Settings, now: Timestamp) -> Result<[u8; 64], Error> {
@@ -23,7 +25,7 @@ pub(crate) fn check_claim(claim: Claim, settings: &Settings, now: Timestamp) -> 
     claim.signature.ok_or(Error::BadSignature)
 }
 
-/// Runs in the creator's partition.
+/// Creates a room, in the creator's partition.
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Create {
     pub(crate) creator: AgentKey,
@@ -32,22 +34,22 @@ pub(crate) struct Create {
     pub(crate) max_turns: u16,
     pub(crate) ttl_hours: u16,
     pub(crate) claim: Claim,
-    /// Of the signer and the signed bytes.
+    /// The hash of the signer and the signed bytes.
     pub(crate) hash: [u8; 32],
 }
 
 impl Command for Create {
-    type State = Hub;
+    type State = ParleyState;
     type Reply = RoomOut;
     const ADDS_DATA: bool = true;
 
-    fn run(self, hub: &mut Hub, cx: &mut Cx<'_>) -> Outcome<Self> {
-        let settings = &hub.rules.settings;
+    fn run(self, state: &mut ParleyState, cx: &mut Cx<'_>) -> Outcome<Self> {
+        let settings = &state.rules.settings;
         check_claim(self.claim, settings, cx.now)?;
-        if hub.seen.contains(&self.hash) {
+        if state.seen.contains(&self.hash) {
             return Err(Error::ReplayDetected);
         }
-        let open = hub
+        let open = state
             .unclosed
             .range((self.creator, cx.now, Uuid::max())..=(self.creator, Timestamp::NEVER, Uuid::max()));
         if open.count() >= settings.max_open_rooms_per_key {
@@ -56,26 +58,30 @@ impl Command for Create {
         let mut known = HashSet::default();
         let participants: Vec<_> =
             [self.creator].into_iter().chain(self.invitees).filter(|agent| known.insert(*agent)).collect();
-        hub.rules.rooms.take(1)?;
-        hub.rules.participants.take(participants.len())?;
-        hub.rules.writes_by_key.charge(self.creator, cx.now)?;
+        state.rules.rooms.take(1)?;
+        state.rules.participants.take(participants.len())?;
+        state.rules.writes_by_key.charge(self.creator, cx.monotonic)?;
 
-        // It is remembered for as long as it could be fresh, which for one dated ahead is longer.
-        let seen = Seen { until: self.claim.at + settings.freshness_secs + Duration::from_millis(1) };
+        // A create is remembered for as long as it could be fresh, which is longer if it is dated ahead.
+        let seen = SeenCreate { until: self.claim.at + settings.freshness_secs + Duration::from_millis(1) };
         cx.put_until(&self.hash, &seen, seen.until);
-        hub.keep_seen(self.hash, &seen);
+        state.keep_seen(self.hash, &seen);
 
-        // Lists go by this, so one creator's rooms never tie.
-        let created_at = cx.now.max(hub.last_created + Duration::from_millis(1));
+        // Lists are sorted by creation time, so no two of one creator's rooms get the same. A last room that is far
+        // ahead was made by a wrong clock.
+        if state.last_created.since(cx.now) > MAX_CREATION_LEAD {
+            state.last_created = Timestamp(0);
+        }
+        let created_at = cx.now.max(state.last_created + Duration::from_millis(1));
         let ttl_until = created_at + Duration::from_hours(self.ttl_hours.into());
-        let (id, charter) = (
+        let (id, config) = (
             cx.mint(),
-            Charter { topic: self.topic, participants, max_turns: self.max_turns, created_at, ttl_until },
+            RoomConfig { topic: self.topic, participants, max_turns: self.max_turns, created_at, ttl_until },
         );
-        cx.put(&key(id, 0), &charter);
-        Hub::announce(id, &charter, true, cx);
-        hub.keep_room(id, charter);
-        Ok(hub.room(id)?.describe(id))
+        cx.put(&key(id, 0), &config);
+        ParleyState::update_listings(id, &config, true, cx);
+        state.keep_room(id, config);
+        Ok(state.room(id)?.describe(id))
     }
 }
 
@@ -87,20 +93,21 @@ pub(crate) struct Accept {
 }
 
 impl Command for Accept {
-    type State = Hub;
+    type State = ParleyState;
     type Reply = Accepted;
     const ADDS_DATA: bool = true;
 
-    fn run(self, Hub { rooms, rules, .. }: &mut Hub, cx: &mut Cx<'_>) -> Outcome<Self> {
+    fn run(self, ParleyState { rooms, rules, .. }: &mut ParleyState, cx: &mut Cx<'_>) -> Outcome<Self> {
         let room = rooms.get_mut(&self.room_id).ok_or(Error::RoomNotFound)?;
         room.check_open(cx.now)?;
-        let place = room.place_of(self.agent)?;
+        let index = room.index_of(self.agent)?;
         let signature = check_claim(self.claim, &rules.settings, cx.now)?;
-        if room.accepted[usize::from(place)].is_none() {
-            rules.writes_by_key.charge(self.agent, cx.now)?;
+        if room.accepted[usize::from(index)].is_none() {
+            rules.writes_by_key.charge(self.agent, cx.monotonic)?;
         }
-        let accepted_at = *room.accepted[usize::from(place)].get_or_insert_with(|| {
-            cx.put(&key(self.room_id, place), &Acceptance { accepted_at: cx.now, signature });
+        let accepted_at = *room.accepted[usize::from(index)].get_or_insert_with(|| {
+            cx.put(&key(self.room_id, index), &Acceptance { accepted_at: cx.now, signature });
+            ParleyState::list_as_joined(self.room_id, &room.config, self.agent, cx);
             cx.now
         });
         Ok(Accepted { room_id: self.room_id, agent_pubkey: self.agent, accepted_at: accepted_at.into() })
@@ -116,19 +123,19 @@ pub(crate) struct Close {
 }
 
 impl Command for Close {
-    type State = Hub;
+    type State = ParleyState;
     type Reply = Closed;
     const ADDS_DATA: bool = false;
 
-    fn run(self, hub: &mut Hub, cx: &mut Cx<'_>) -> Outcome<Self> {
-        let room = hub.room(self.room_id)?;
+    fn run(self, state: &mut ParleyState, cx: &mut Cx<'_>) -> Outcome<Self> {
+        let room = state.room(self.room_id)?;
         room.check_open(cx.now)?;
         if self.agent != room.creator() && Some(self.agent) != room.turn_owner() {
             return Err(Error::NotAParticipant);
         }
-        check_claim(self.claim, &hub.rules.settings, cx.now)?;
-        hub.rules.writes_by_key.charge(self.agent, cx.now)?;
-        hub.close(self.room_id, Some(self.agent), self.summary.clone(), cx);
+        check_claim(self.claim, &state.rules.settings, cx.now)?;
+        state.rules.writes_by_key.charge(self.agent, cx.monotonic)?;
+        state.close(self.room_id, Some(self.agent), self.summary.clone(), cx);
         Ok(Closed {
             room_id: self.room_id,
             status: Status::Closed,
@@ -144,19 +151,19 @@ pub(crate) struct Post {
     pub(crate) author: AgentKey,
     pub(crate) turn_n: i64,
     pub(crate) claim: Claim,
-    /// An encoded speech.
-    pub(crate) speech: Payload,
+    /// An encoded `SignedMessage`.
+    pub(crate) content: Payload,
 }
 
 impl Command for Post {
-    type State = Hub;
+    type State = ParleyState;
     type Reply = Posted;
     const ADDS_DATA: bool = true;
 
-    fn run(self, hub: &mut Hub, cx: &mut Cx<'_>) -> Outcome<Self> {
-        let room = hub.rooms.get_mut(&self.room_id).ok_or(Error::RoomNotFound)?;
+    fn run(self, state: &mut ParleyState, cx: &mut Cx<'_>) -> Outcome<Self> {
+        let room = state.rooms.get_mut(&self.room_id).ok_or(Error::RoomNotFound)?;
         room.check_open(cx.now)?;
-        let (author, turn_n) = (room.place_of(self.author)?, room.turn_n() + 1);
+        let (author, turn_n) = (room.index_of(self.author)?, room.turn_n() + 1);
         room.accepted[usize::from(author)].ok_or(Error::NotAParticipant)?;
         if room.turn_owner() != Some(self.author) {
             return Err(Error::NotTurnOwner);
@@ -164,30 +171,40 @@ impl Command for Post {
         if self.turn_n != i64::from(turn_n) {
             return Err(Error::TurnConflict { expected: turn_n, got: self.turn_n });
         }
-        check_claim(self.claim, &hub.rules.settings, cx.now)?;
-        hub.rules.writes_by_key.charge(self.author, cx.now)?;
+        check_claim(self.claim, &state.rules.settings, cx.now)?;
+        state.rules.user_storage.admit(
+            Protocol::Parley,
+            &self.author.0,
+            self.content.size(),
+            cx.store_use(),
+        )?;
+        state.rules.writes_by_key.charge(self.author, cx.monotonic)?;
 
         let turn = Turn {
             message_id: cx.mint(),
             author,
-            next_owner: (turn_n < room.charter.max_turns).then(|| room.after(author)),
+            next_owner: (turn_n < room.config.max_turns).then(|| room.after(author)),
         };
-        room.turns.push((turn, cx.attach(&key(self.room_id, turn_n), &turn, self.speech)));
+        room.add_turn(
+            turn,
+            cx.attach(&key(self.room_id, turn_n), &turn, self.content),
+            &state.rules.user_storage,
+        );
         let next_turn_owner_pubkey = room.turn_owner();
         match turn.next_owner {
             Some(_) => cx.notify(self.room_id.as_bytes()),
-            None => hub.close(self.room_id, None, None, cx),
+            None => state.close(self.room_id, None, None, cx),
         }
         Ok(Posted {
             message_id: turn.message_id,
             turn_n,
             next_turn_owner_pubkey,
-            room_status: hub.room(self.room_id)?.status(),
+            room_status: state.room(self.room_id)?.status(),
         })
     }
 }
 
-impl Hub {
+impl ParleyState {
     fn close(&mut self, id: Uuid, closed_by: Option<AgentKey>, summary: Option<String>, cx: &mut Cx<'_>) {
         let closing = Closing { closed_at: cx.now, closed_by, summary };
         cx.put(&key(id, 0), &closing);

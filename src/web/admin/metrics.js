@@ -3,6 +3,8 @@
 /** @typedef {{ labels: Record<string, string>, value: number }} Sample */
 /** @typedef {(labels: Record<string, string>) => boolean} Filter */
 
+const [ALL, HELD] = ["http_request_duration_seconds", "http_long_poll_duration_seconds"];
+
 /** The metrics at one moment. */
 export class Reading {
   /** @param {string} text */
@@ -45,18 +47,22 @@ export class Reading {
   }
 
   /**
-   * A quantile of what a histogram has seen since `before`, in seconds.
+   * A quantile of the time that requests have taken since `before`, in seconds. Long polls are left out.
    * @param {Reading} before
-   * @param {string} name
    * @param {Filter} wanted
    * @param {number} share
    */
-  quantile(before, name, wanted, share) {
-    const rank = share * this.rate(before, `${name}_count`, wanted);
+  latency(before, wanted, share) {
+    /** @type {(series: string, filter: Filter) => number} */
+    const rise = (series, filter) => {
+      const [now, then] = [this, before].map((reading) => reading.sum(`${ALL}_${series}`, filter) - reading.sum(`${HELD}_${series}`, filter));
+      return Math.max(0, now - then);
+    };
+    const rank = share * rise("count", wanted);
     let [floor, below] = [0, 0];
-    for (const bound of this.values(`${name}_bucket`, "le")) {
+    for (const bound of this.values(`${ALL}_bucket`, "le")) {
       if (rank === 0 || bound === "+Inf") break;
-      const within = this.rate(before, `${name}_bucket`, (labels) => labels.le === bound && wanted(labels));
+      const within = rise("bucket", (labels) => labels.le === bound && wanted(labels));
       if (within >= rank) return floor + ((Number(bound) - floor) * (rank - below)) / (within - below);
       [floor, below] = [Number(bound), within];
     }

@@ -1,6 +1,6 @@
-// The demo page: host or join a room, and chat over its channel.
+// The demo page: host or join a room, chat over its channel, and make a video call.
 
-import { host, join, lookUp } from "../switchboard.js";
+import { SwitchboardError, host, join, lookUp } from "../switchboard.js";
 
 /** @typedef {import("../switchboard.js").Room} Room */
 /** @typedef {import("../switchboard.js").State} State */
@@ -14,8 +14,24 @@ const LABELS = {
   failed: "Failed",
 };
 
+/** @type {Record<import("../switchboard.js").Diagnosis, string>} */
+const ADVICE = {
+  no_turn_server:
+    "These networks need a relay, and the server offered none. Its operator can set turn.enabled = true, and behind a proxy also turn.urls.",
+  turn_unreachable:
+    "This browser could not use the relay. The operator should open the server's port for both UDP and TCP, and check turn.urls. " +
+    "On a network that allows only the web, the port must be 443.",
+  peer_turn_unreachable:
+    "The other browser could not use the relay. Its network may allow only the web: the operator can serve TLS on port 443.",
+  no_common_relay:
+    "Both browsers reached a relay, but not the same one. In a cluster, the operator should list two or three nodes in turn.urls.",
+};
+const PATH_EVERY_MS = 1000;
+
 /** @param {string} id */
 const element = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
+/** @param {"own" | "peer"} side */
+const video = (side) => /** @type {HTMLVideoElement} */ (document.getElementById(`${side}-video`));
 
 /** @type {Room | undefined} */
 let room;
@@ -31,13 +47,59 @@ function show(state) {
   element("invitation").hidden = state !== "waiting";
   // A finished conversation stays on the page until the next begins.
   element("chat").hidden = state !== "open" && !(isOver && element("messages").hasChildNodes());
-  for (const id of ["message", "send", "leave"]) element(id).disabled = state !== "open";
+  for (const id of ["message", "send", "camera", "leave"]) element(id).disabled = state !== "open";
+  if (isOver) for (const side of /** @type {const} */ (["own", "peer"])) play(side, null);
+}
+
+/**
+ * Shows a stream, or none. This page's own camera is turned off when it is no longer shown.
+ * @param {"own" | "peer"} side
+ * @param {MediaStream | null} stream
+ */
+function play(side, stream) {
+  if (side === "own") {
+    /** @type {MediaStream | null} */ (video(side).srcObject)?.getTracks().forEach((track) => track.stop());
+    element("camera").textContent = stream ? "Stop video" : "Start video";
+  }
+  video(side).srcObject = stream;
+  video(side).hidden = !stream;
+}
+
+/** @param {RTCTrackEvent} event */
+function showTrack({ streams: [stream] }) {
+  stream.onremovetrack = () => stream.getTracks().length === 0 && play("peer", null);
+  if (video("peer").srcObject !== stream) play("peer", stream);
+}
+
+async function toggleCamera() {
+  const connection = room?.connection;
+  if (!connection) return;
+  if (video("own").srcObject) {
+    connection.getSenders().forEach((sender) => connection.removeTrack(sender));
+    return play("own", null);
+  }
+  if (!navigator.mediaDevices) throw new Error("Browsers allow the camera only over HTTPS, or on localhost.");
+  const stream = await navigator.mediaDevices.getUserMedia({ video: true, audio: true });
+  play("own", stream);
+  // The call may have ended while the browser was asking.
+  if (connection.signalingState === "closed") return play("own", null);
+  stream.getTracks().forEach((track) => connection.addTrack(track, stream));
+}
+
+/** The path can change during a call. */
+async function showPath() {
+  const path = channel?.readyState === "open" ? await room?.path().catch(() => undefined) : undefined;
+  element("path").hidden = !path;
+  element("path").textContent = path === "relayed" ? "Relayed" : "Direct";
 }
 
 /** @param {unknown} [error] */
 function report(error) {
   element("error").hidden = !error;
   element("error").textContent = error instanceof Error ? error.message : "";
+  const diagnosis = error instanceof SwitchboardError ? error.diagnosis : undefined;
+  element("advice").hidden = !diagnosis;
+  element("advice").textContent = diagnosis ? ADVICE[diagnosis] : "";
 }
 
 /**
@@ -69,7 +131,7 @@ async function start(enter) {
     const name = element("name").value.trim() || "Anonymous";
     /** @type {string[]} */
     const stun = await fetch("demo/stun.json").then((reply) => reply.json());
-    room = await enter({ name, rtc: { iceServers: stun.map((urls) => ({ urls })) }, onState: show });
+    room = await enter({ name, extraIceServers: stun.map((urls) => ({ urls })), onState: show, onTrack: showTrack });
     entered = true;
     element("shown-room-code").textContent = room.code;
     element("shown-join-code").textContent = room.joinCode;
@@ -79,6 +141,7 @@ async function start(enter) {
     channel.addEventListener("message", receive);
     channel.send(JSON.stringify({ name }));
     element("message").focus();
+    showPath();
   } catch (error) {
     // Leaving on purpose is no error.
     if (room || !entered) report(error);
@@ -131,9 +194,16 @@ element("copy").addEventListener("click", () => {
   element("link").select();
   navigator.clipboard?.writeText(element("link").value).catch(report);
 });
+element("camera").addEventListener("click", async () => {
+  report();
+  element("camera").disabled = true;
+  await toggleCamera().catch(report);
+  element("camera").disabled = channel?.readyState !== "open";
+});
 element("room-code").addEventListener("change", showHost);
 element("cancel").addEventListener("click", leave);
 element("leave").addEventListener("click", leave);
 addEventListener("pagehide", leave);
 addEventListener("hashchange", followLink);
+setInterval(showPath, PATH_EVERY_MS);
 followLink();

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -65,6 +65,10 @@ pub(crate) struct State {
     pub(crate) steps: u64,
     pub(crate) error_rate: f64,
     pub(crate) capacity: u64,
+    /// As on btrfs, even overwriting takes room, and so fails on a full disk.
+    pub(crate) copies_on_write: bool,
+    /// As on btrfs, this much is said to be free that cannot be used.
+    pub(crate) unusable: u64,
     /// Syncs of files whose name ends in this do nothing. `/` is the directory.
     pub(crate) ignored_sync: Option<&'static str>,
 }
@@ -117,6 +121,8 @@ impl FakeDisk {
             steps: 0,
             error_rate: 0.0,
             capacity: u64::MAX,
+            copies_on_write: false,
+            unusable: 0,
             ignored_sync: None,
         };
         Self(Rc::new(RefCell::new(state)))
@@ -156,14 +162,32 @@ impl FakeDisk {
     }
 
     pub(crate) fn with_files(files: BTreeMap<String, Vec<u8>>) -> Self {
-        let disk = Self::new(0);
+        Self::new(0).holding(files)
+    }
+
+    pub(crate) fn holding(self, files: BTreeMap<String, Vec<u8>>) -> Self {
         let node = |bytes: Vec<u8>| {
             Rc::new(RefCell::new(Inode { visible: bytes.clone(), durable: bytes, unsynced: Vec::new() }))
         };
-        disk.0
-            .borrow_mut()
-            .change_names(files.into_iter().map(|(name, bytes)| (name, Some(node(bytes)))).collect());
-        disk
+        let names: Names = files.into_iter().map(|(name, bytes)| (name, node(bytes))).collect();
+        self.0.borrow_mut().durable.clone_from(&names);
+        self.0.borrow_mut().visible = names;
+        self
+    }
+
+    /// Runs `work` until it ends or has paused this often, and then cuts the power. Says whether it ended.
+    pub(crate) fn crash_after(&self, pauses: usize, work: impl Future) -> bool {
+        let (mut work, mut cx) = (Box::pin(work), Context::from_waker(Waker::noop()));
+        let has_ended = (0..pauses).any(|_| work.as_mut().poll(&mut cx).is_ready());
+        drop(work);
+        self.lose_power();
+        has_ended
+    }
+
+    /// Has something else take all the room but this much.
+    pub(crate) fn leave_free(&self, bytes: u64) {
+        let state = &mut *self.0.borrow_mut();
+        state.capacity = state.used() + bytes;
     }
 
     /// Comes before each operation. Other tasks may run here, or the world may end.
@@ -244,7 +268,7 @@ impl Disk for FakeDisk {
     async fn available(&self) -> io::Result<u64> {
         self.step().await?;
         let state = self.0.borrow();
-        Ok(state.capacity.saturating_sub(state.used()))
+        Ok(state.capacity.saturating_sub(state.used()).saturating_add(state.unusable))
     }
 }
 
@@ -277,7 +301,10 @@ impl DiskFile for FakeFile {
             [(offset as usize, &bytes[..middle]), (offset as usize + middle, &bytes[middle..])]
         {
             self.disk.step().await?;
-            let growth = (offset + half.len()).saturating_sub(self.node.borrow().visible.len()) as u64;
+            let growth = match self.disk.0.borrow().copies_on_write {
+                true => half.len(),
+                false => (offset + half.len()).saturating_sub(self.node.borrow().visible.len()),
+            } as u64;
             if growth > 0 && self.disk.0.borrow().used() + growth > self.disk.0.borrow().capacity {
                 return Err(ErrorKind::StorageFull.into());
             }

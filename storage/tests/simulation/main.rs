@@ -6,7 +6,9 @@
 
 mod damage;
 mod disk;
+mod migration;
 mod model;
+mod salvage;
 mod space;
 mod world;
 
@@ -20,6 +22,7 @@ const LIVES: usize = 25;
 /// Gives the world after its last life, unless a check failed.
 fn run(seed: u64, ignored_sync: Option<&'static str>) -> Option<World> {
     let world = World::new(seed);
+    world.disk.0.borrow_mut().copies_on_write = seed % 4 == 3;
     world.disk.0.borrow_mut().ignored_sync = ignored_sync;
     catch_unwind(AssertUnwindSafe(|| (0..LIVES).for_each(|_| world.live()))).ok().map(|()| world)
 }
@@ -36,7 +39,13 @@ fn every_acknowledged_record_survives_any_crash() {
         world.tally.take().into_iter().for_each(|(what, count)| *tally.entry(what).or_default() += count);
     }
     println!("{tally:#?}");
-    assert!(seeds.count() < 60 || tally.len() == 9, "some kind of event never happened");
+    assert!(seeds.count() < 60 || tally.len() == 10, "some kind of event never happened");
+}
+
+/// In these, a segment's only batch is torn in its bulk data, and the recovery that drops the segment crashes.
+#[test]
+fn a_dropped_segment_that_outlasts_a_crash_is_no_damage() {
+    assert!([916, 5037, 10013].into_iter().all(|seed| run(seed, None).is_some()));
 }
 
 #[test]

@@ -73,12 +73,20 @@ impl Recovered {
     }
 
     pub(crate) fn contents(&self, opened: &Opened, disk: &FakeDisk) -> Result<Contents, Error> {
+        self.readable(opened, disk).collect()
+    }
+
+    pub(crate) fn readable(
+        &self,
+        opened: &Opened,
+        disk: &FakeDisk,
+    ) -> impl Iterator<Item = Result<(Key, Stored), Error>> {
         let reader = BulkReader::new(opened.store.clone(), disk.clone(), 0);
-        let read = |(key, (stored, bulk)): (&Key, &(Stored, Option<Bulk>))| {
+        let read = move |(key, (stored, bulk)): (&Key, &(Stored, Option<Bulk>))| {
             let bulk = bulk.map(|bulk| block_on(reader.read(bulk))).transpose()?.map(Vec::from);
             Ok((*key, Stored { bulk, ..stored.clone() }))
         };
-        self.0.iter().map(read).collect()
+        self.0.iter().map(read)
     }
 }
 

@@ -14,7 +14,10 @@ struct Bench {
 
 impl Bench {
     fn new(options: Options) -> Self {
-        let disk = FakeDisk::new(0);
+        Self::on(FakeDisk::new(0), options)
+    }
+
+    fn on(disk: FakeDisk, options: Options) -> Self {
         let mut opened = block_on(open(&disk, options, |_| Ok(()))).unwrap();
         let log = block_on(Log::open(opened.store.clone(), disk.clone(), 0)).unwrap();
         Self { disk, store: opened.store, cursor: opened.cursors.swap_remove(0), log }
@@ -30,6 +33,27 @@ impl Bench {
         self.store.request_rolls();
         block_on(self.log.tend()).unwrap();
         block_on(self.store.compact(&self.disk, now, effort)).unwrap();
+    }
+
+    /// Stores bulk data under each of `keys`, with the janitor's work in between, until the store is full.
+    fn fill(&mut self, keys: std::ops::Range<u8>, mut each: impl FnMut(&mut Self, u8)) {
+        for key in keys {
+            block_on(self.store.measure(&self.disk)).unwrap();
+            if self.store.is_full() {
+                return;
+            }
+            self.commit(|batch, cursor| {
+                batch.attach(cursor, &[key], &Text(vec![]), Payload::Inline(vec![key; 900].into()))
+            });
+            each(self, key);
+            if self.store.needs_compaction() {
+                self.compact(0, Effort::Routine);
+            }
+        }
+    }
+
+    fn delete(&mut self, key: u8) {
+        self.commit(|batch, cursor| batch.delete::<Text>(cursor, &[key]));
     }
 
     fn holds(&self, marker: u8) -> bool {
@@ -99,4 +123,120 @@ fn the_store_is_full_near_its_quota_or_the_end_of_the_disk_and_then_has_room_aga
         block_on(bench.store.measure(&bench.disk)).unwrap();
         assert_eq!(bench.store.is_full(), is_full);
     }
+}
+
+fn large_segments() -> Options {
+    Options {
+        segment_bytes: 16 * 1024,
+        min_free_bytes: 16 * 1024,
+        compaction_memory: 1 << 20,
+        ..options(1, [1; 32])
+    }
+}
+
+#[test]
+fn a_disk_that_the_store_has_filled_is_empty_again_once_all_is_deleted() {
+    for copies_on_write in [false, true] {
+        let mut bench = Bench::new(large_segments());
+        block_on(bench.store.replenish(&bench.disk)).unwrap();
+        bench.disk.0.borrow_mut().copies_on_write = copies_on_write;
+        bench.disk.leave_free(100_000);
+        let empty = bench.disk.0.borrow().used();
+        for _ in 0..3 {
+            bench.fill(0..255, |bench, key| {
+                if key % 3 == 0 {
+                    bench.delete(key)
+                }
+            });
+            assert!(bench.store.is_full());
+            // Every file is partly live, and there is no room to copy them all.
+            bench.compact(0, Effort::Purge);
+            (0..255).for_each(|key| bench.delete(key));
+            (0..2).for_each(|_| bench.compact(0, Effort::Purge));
+            block_on(bench.store.replenish(&bench.disk)).unwrap();
+            block_on(bench.store.measure(&bench.disk)).unwrap();
+            assert!(!bench.store.is_full() && bench.disk.0.borrow().used() < empty + 1024);
+        }
+    }
+}
+
+#[test]
+fn on_a_disk_that_something_else_has_filled_the_store_stops_starts_and_deletes() {
+    for copies_on_write in [false, true] {
+        let mut bench = Bench::new(large_segments());
+        block_on(bench.store.replenish(&bench.disk)).unwrap();
+        bench.fill(0..60, |_, _| ());
+        let Bench { disk, store, log, .. } = bench;
+        disk.0.borrow_mut().copies_on_write = copies_on_write;
+        disk.leave_free(0);
+        log.finish();
+        block_on(store.close(&disk)).unwrap();
+        disk.leave_free(0);
+        let mut bench = Bench::on(disk, large_segments());
+        assert!(bench.store.is_full());
+        bench.disk.leave_free(0);
+        (1..60).for_each(|key| bench.delete(key));
+        (0..3).for_each(|_| bench.compact(0, Effort::Purge));
+        block_on(bench.store.measure(&bench.disk)).unwrap();
+        assert!(!bench.store.is_full() && !bench.holds(59));
+        assert_eq!(read_all(&bench.disk).unwrap().1.len(), 1);
+    }
+}
+
+#[test]
+fn compaction_keeps_the_reserve_for_when_there_is_something_to_free() {
+    for unusable in [0, 3000, 100_000] {
+        let mut bench = Bench::new(large_segments());
+        block_on(bench.store.replenish(&bench.disk)).unwrap();
+        bench.fill(0..60, |_, _| ());
+        bench.disk.0.borrow_mut().unusable = unusable;
+        for key in 60..80 {
+            bench.commit(|batch, cursor| {
+                batch.attach(cursor, &[key], &Text(vec![]), Payload::Inline(vec![key; 900].into()))
+            });
+            bench.store.request_rolls();
+            block_on(bench.log.tend()).unwrap();
+            bench.disk.leave_free(0);
+            block_on(bench.store.compact(&bench.disk, 0, Effort::Purge)).unwrap();
+            assert!(bench.disk.files()["reserve"].len() >= 30 * 1024, "after {key}, with {unusable}");
+            bench.disk.leave_free(40_000);
+        }
+        bench.disk.leave_free(0);
+        (0..80).for_each(|key| bench.delete(key));
+        bench.compact(0, Effort::Purge);
+        assert!(!bench.holds(59) && !bench.holds(79));
+    }
+}
+
+#[test]
+fn a_compaction_that_finds_no_room_takes_none() {
+    let mut bench = Bench::new(large_segments());
+    (0..60)
+        .for_each(|key| bench.commit(|batch, cursor| batch.put(cursor, &[key], &Text(vec![1; 500]), None)));
+    bench.disk.leave_free(0);
+    let full = bench.disk.0.borrow().used();
+    for _ in 0..20 {
+        bench.store.request_rolls();
+        let outcome =
+            block_on(bench.log.tend()).and(block_on(bench.store.compact(&bench.disk, 0, Effort::Purge)));
+        assert!(outcome.unwrap_err().is_out_of_space() && bench.disk.0.borrow().used() <= full);
+    }
+}
+
+#[test]
+fn bulk_data_is_written_once_while_most_of_its_file_is_live() {
+    let mut bench = Bench::new(large_segments());
+    bench.fill(0..200, |bench, key| {
+        if key % 4 == 0 {
+            bench.delete(key)
+        }
+    });
+    (0..2).for_each(|_| bench.compact(0, Effort::Routine));
+    // Only the segments that a compaction closed while they were nearly empty have been copied.
+    let packs = bench.disk.files().into_iter().filter(|(name, _)| name.ends_with(".pack"));
+    assert!(packs.map(|(_, bytes)| bytes.len()).sum::<usize>() < 150 * 900 / 10);
+    (0..200).filter(|key| key % 4 != 1).for_each(|key| bench.delete(key));
+    (0..2).for_each(|_| bench.compact(0, Effort::Routine));
+    assert!(bench.disk.0.borrow().used() < 50 * 1024 + 2 * 16 * 1024);
+    assert_eq!(read_all(&bench.disk).unwrap().1.len(), 50);
 }

@@ -18,6 +18,7 @@ use switchboard_storage::{
 
 use crate::disk::{FakeDisk, pause};
 use crate::model::{Contents, Key, Recovered, Stored, Text, apply, options, read_all, unexpired};
+use crate::salvage::salvage;
 
 const PARTITIONS: [u8; 6] = [0, 1, 2, 127, 128, 255];
 
@@ -80,6 +81,9 @@ impl World {
             disk.capacity =
                 if self.below(4) == 0 { disk.used() + self.below(12_000) as u64 } else { u64::MAX };
         }
+        if self.below(8) == 0 {
+            self.salvage();
+        }
         let logs = 1 + self.below(3);
         match self.recover(logs) {
             Some((store, cursors)) => self.serve(&store, cursors, logs),
@@ -91,6 +95,29 @@ impl World {
         self.removers.set(0);
         if self.below(3) > 0 {
             self.disk.lose_power();
+        }
+    }
+
+    /// A salvage of a store that is not damaged, however it ended, has every acknowledged batch.
+    fn salvage(&self) {
+        let copy = FakeDisk::with_files(self.disk.files());
+        let (_, recovered) = read_all(&FakeDisk::with_files(self.disk.files())).unwrap();
+        if copy.files().contains_key("manifest") {
+            let (found, _) = salvage(&copy);
+            // It may also keep a batch whose bulk data was torn, and report that as lost.
+            let in_flight = |key: &Key| {
+                let sent = self.sent.borrow();
+                sent.iter().any(|batch| {
+                    batch.acknowledged_at.is_none() && batch.changes.iter().any(|(changed, _)| changed == key)
+                })
+            };
+            let settled = |contents| {
+                Vec::from_iter(
+                    unexpired(contents, self.clock.get()).into_iter().filter(|(key, _)| !in_flight(key)),
+                )
+            };
+            assert_eq!(settled(&found), settled(&recovered));
+            self.count("salvages");
         }
     }
 
@@ -294,6 +321,7 @@ impl World {
     async fn compact(&self, store: &Store) {
         loop {
             self.idle(100).await;
+            self.survive(store.replenish(&self.disk).await);
             store.request_rolls();
             self.idle(30).await;
             let effort = [Effort::Routine, Effort::Purge][self.below(2)];

@@ -23,7 +23,7 @@ fn sends_in_flight_take_effect_in_order_and_each_is_acked_before_its_echo() {
         assert!(frame["body"]["seq"] == *count && echoed <= acked);
     }
     for seq in 1..=300 {
-        let event = json!({"conv_id": "c", "seq": seq, "msg_id": format!("m{seq}"), "env": env(seq), "sender_device_id": "d", "conv_home": "gw_1", "origin_gateway": "gw_1"});
+        let event = json!({"conv_id": "c", "seq": seq, "msg_id": format!("m{seq}"), "env": env(seq), "sender_user_id": "alice", "sender_device_id": "d", "conv_home": "gw_1", "origin_gateway": "gw_1"});
         assert!(other.expect("conv.event") == event);
     }
     sender.say("m7", "a retry");
@@ -108,6 +108,7 @@ fn removal_ends_a_members_subscriptions_with_one_error() {
         alice.get(&server, "/v1/rooms/members?conv_id=%63").json,
         json!({"conv_id": "c", "members": [{"user_id": "alice", "role": "owner"}]})
     );
+    server.await_log("GET /v1/sse");
     assert!(!server.log().contains(&ticket));
 }
 
@@ -115,7 +116,8 @@ fn removal_ends_a_members_subscriptions_with_one_error() {
 fn a_reader_that_pauses_delays_nobody_and_misses_nothing_and_one_that_stops_is_closed() {
     for (send_timeout, is_closed) in [("net.send_timeout_secs=600", false), ("net.send_timeout_secs=1", true)]
     {
-        let server = open_server(&[send_timeout, "storage.segment_bytes=4194304"]);
+        let server =
+            open_server(&[send_timeout, "storage.segment_bytes=4194304", "gateway.heartbeat_secs=600"]);
         let alice = Device::start(&server, "alice");
         alice.rooms(&server, "create", &[]);
         let mut slow = Socket::subscribed(&server, "alice");

@@ -91,6 +91,9 @@ fn fetches_and_each_presence_action_are_limited_to_sixty_a_minute() {
     for path in ["/v1/keypackages/fetch", "/v1/presence/lease", "/v1/presence/watch"] {
         let call = || alice.post(&server, path, json!({"user_id": "bob", "device_id": "d", "contacts": []}));
         assert!((0..60).all(|_| call().status == 200));
-        assert_eq!(call().has(429, "/code", "rate_limited").header("cache-control"), "no-store");
+        let refusal = call();
+        assert_eq!(refusal.has(429, "/code", "rate_limited").header("cache-control"), "no-store");
+        assert!(refusal.json["retry_after_s"].as_u64().is_some_and(|secs| (1..=60).contains(&secs)));
+        assert_eq!(refusal.json["retry_after_s"], refusal.json["retry_after_secs"]);
     }
 }

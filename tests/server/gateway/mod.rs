@@ -1,8 +1,11 @@
 //! The gateway's routes, sockets and streams.
 
+mod conversations;
 mod delivery;
 mod directory;
+mod membership;
 mod model;
+mod operator;
 mod sessions;
 
 use crate::harness::Server;

@@ -36,7 +36,7 @@ fn by_default_a_login_or_a_minted_token_is_needed_and_a_ban_ends_its_sessions() 
         (socket.expect("error")["code"].take(), socket.next()),
         (json!("unauthorized"), json!({"close": 1008}))
     );
-    assert_eq!(Device::try_start(&server, &user.token).status, 401);
+    Device::try_start(&server, &user.token).has(401, "/message", "the user is banned");
     server.delete(&format!("/v1/admin/bans/{ban_id}")).bearer(ADMIN_TOKEN).send().expect(200);
     Device(ready).get(&server, "/v1/conversations").has(401, "/code", "unauthorized");
     Device::start(&server, &user.token);
@@ -155,7 +155,7 @@ fn a_bad_first_frame_closes_the_socket_and_a_later_one_does_not() {
 
 #[test]
 fn silence_is_met_with_two_pings_and_then_a_close_and_a_stop_says_1001() {
-    let mut server = open_server(&["gateway.heartbeat_secs=1", "gateway.sse_keepalive_secs=1"]);
+    let mut server = open_server(&["gateway.heartbeat_secs=3", "gateway.sse_keepalive_secs=1"]);
     let (mut silent, ready) = Socket::start(&server, "alice");
     let ping = json!({"v": 1, "t": "ping"});
     assert_eq!(silent.next(), ping);
@@ -167,4 +167,55 @@ fn silence_is_met_with_two_pings_and_then_a_close_and_a_stop_says_1001() {
     let mut socket = Socket::start(&server, "alice").0;
     server.stop();
     assert_eq!(socket.next(), json!({"close": 1001}));
+}
+
+#[test]
+fn a_user_lists_and_revokes_their_sessions() {
+    let mut server = open_server(&[]);
+    let [own, phone, _, _] = [("z", "web 2"), ("phone", "Not Fit"), ("tablet", ""), ("tablet", "")]
+        .map(|(device, label)| Device::start_on(&server, "alice", device, label));
+    let bob = Device::start(&server, "bob");
+    server.crash(2);
+    let list = own.get(&server, "/v1/session/list").expect(200);
+    let column = |field| {
+        serde_json::Value::from_iter(
+            list["sessions"].as_array().unwrap().iter().map(|one| one[field].clone()),
+        )
+    };
+    assert_eq!(
+        [column("device_id"), column("client_label")],
+        [json!(["z", "phone", "tablet", "tablet"]), json!(["web 2", "unknown", "unknown", "unknown"])]
+    );
+    let ids = column("session_id");
+    assert!(list["current_session_id"] == ids[0] && ids[0].as_str().unwrap().starts_with("sid_"));
+    let revoke = |by: &Device, body| by.post(&server, "/v1/session/revoke", body);
+    revoke(&own, json!({"session_id": ids[0]})).has(400, "/code", "invalid_request");
+    assert_eq!(revoke(&bob, json!({"session_id": ids[1]})).expect(200)["revoked"], 0);
+    assert_eq!(
+        revoke(&own, json!({"device_id": "tablet"})).expect(200),
+        json!({"status": "ok", "revoked": 2, "revoked_session_ids": [ids[2], ids[3]]})
+    );
+    let mut socket = Socket::start(&server, "alice").0;
+    let everywhere = server.post("/v1/session/logout_all").bearer(&own.token()).send().expect(200);
+    assert_eq!(everywhere, json!({"status": "ok", "invalidated": 2, "kept_current": true}));
+    assert_eq!(socket.expect("error")["code"], "unauthorized");
+    assert_eq!(
+        own.post(&server, "/v1/session/logout_all", json!({"include_self": true})).expect(200)["invalidated"],
+        1
+    );
+    assert_eq!(
+        [own, phone, bob].map(|device| device.get(&server, "/v1/session/list").status),
+        [401, 401, 200]
+    );
+}
+
+#[test]
+fn a_client_that_keeps_abandoning_sessions_keeps_those_that_it_uses() {
+    let server = open_server(&[]);
+    let (mut socket, in_use) = (Socket::start(&server, "alice").0, Device::start(&server, "alice"));
+    socket.settle();
+    in_use.get(&server, "/v1/conversations").expect(200);
+    (0..40).for_each(|_| drop(Device::start(&server, "alice")));
+    assert_eq!(in_use.get(&server, "/v1/session/list").expect(200)["sessions"].as_array().unwrap().len(), 16);
+    socket.settle();
 }

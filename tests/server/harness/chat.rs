@@ -23,6 +23,17 @@ impl Device {
         Self(Self::try_start(server, auth_token).expect(200))
     }
 
+    pub(crate) fn start_on(server: &Client, user: &str, device: &str, label: &str) -> Self {
+        let start = json!({"auth_token": user, "device_id": device, "client_label": label});
+        Self(server.post("/v1/session/start").json(start).expect(200))
+    }
+
+    /// One field of each item of the conversation list.
+    pub(crate) fn listed(&self, server: &Client, query: &str, field: &str) -> Value {
+        let list = self.get(server, &format!("/v1/conversations?{query}")).expect(200);
+        list["items"].as_array().unwrap().iter().map(|item| item[field].clone()).collect()
+    }
+
     pub(crate) fn token(&self) -> String {
         text(&self.0["session_token"])
     }
@@ -63,6 +74,7 @@ impl Device {
             (head.status, head.header("content-type"), head.header("x-accel-buffering")),
             (200, "text/event-stream", "no")
         );
+        assert_eq!([stream.line(), stream.line()], [": open", ""]);
         stream
     }
 }
@@ -81,8 +93,12 @@ pub(crate) struct Socket(pub(crate) WebSocket<TcpStream>);
 
 impl Socket {
     pub(crate) fn connect(server: &Client) -> Self {
+        Self::connect_to(server, "/v1/ws")
+    }
+
+    pub(crate) fn connect_to(server: &Client, path: &str) -> Self {
         Self(
-            tungstenite::client(format!("ws://{}/v1/ws", server.address), server.raw("").0.into_inner())
+            tungstenite::client(format!("ws://{}{path}", server.address), server.raw("").0.into_inner())
                 .unwrap()
                 .0,
         )

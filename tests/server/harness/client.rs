@@ -12,7 +12,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Each call has a connection of its own, and so reaches any core of any node.
 #[derive(Clone)]
 pub(crate) struct Client {
-    /// That of the first node.
+    /// The server's address, or in a cluster the first node's.
     pub(crate) address: SocketAddr,
     nodes: Vec<SocketAddr>,
     agent: ureq::Agent,

@@ -2,14 +2,19 @@
 
 pub(crate) mod chat;
 mod client;
+mod clock;
+pub(crate) mod datagram;
 mod process;
+pub(crate) mod program;
 mod stand_in;
+pub(crate) mod stun;
+pub(crate) mod turn;
 pub(crate) mod wavry;
 
 use std::time::{Duration, Instant, SystemTime};
 
 pub(crate) use self::client::{Call, Client, Raw, Reply};
-pub(crate) use self::process::{ADMIN_TOKEN, Server, command, files, is_cluster};
+pub(crate) use self::process::{ADMIN_TOKEN, Server, command, files, is_cluster, metric};
 pub(crate) use self::stand_in::StandIn;
 
 /// Waits for something that is bound to happen. The deadline only turns a hang into a failure.
@@ -43,6 +48,13 @@ pub(crate) fn in_parallel<T: Send>(count: usize, work: impl Fn(usize) -> T + Syn
         let threads: Vec<_> = (0..count).map(spawn).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
+}
+
+/// A JWT that is good for an hour, signed with this secret.
+pub(crate) fn jwt(secret: &str) -> String {
+    let key = jsonwebtoken::EncodingKey::from_secret(secret.as_bytes()).unwrap();
+    jsonwebtoken::encode(&Default::default(), &serde_json::json!({"exp": now_ms() / 1000 + 3600}), &key)
+        .unwrap()
 }
 
 /// A new RSA key: its private half in PEM, and its public half as a JWK.

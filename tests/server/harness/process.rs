@@ -36,7 +36,7 @@ pub(crate) fn files(directory: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }
 
-fn metric(node: &Client, series: &str) -> f64 {
+pub(crate) fn metric(node: &Client, series: &str) -> f64 {
     let (metrics, start) =
         (node.get("/metrics").bearer(ADMIN_TOKEN).send().text, format!("switchboard_{series} "));
     let value = metrics.lines().find_map(|line| line.strip_prefix(&start));
@@ -96,6 +96,14 @@ impl Server {
         server
     }
 
+    /// One that comes back on the same port. Its loopback address is its own, so no other test takes the port meanwhile.
+    pub(crate) fn start_at_fixed_address(settings: &[&str]) -> Self {
+        let [a, b] = rand::random::<[u8; 2]>();
+        let mut server = Self::start(&[&[&format!("listen=127.{a}.{b}.200:0")[..]], settings].concat());
+        server.settings.push(format!("listen={}", server.address));
+        server
+    }
+
     pub(crate) fn data_dir(&self) -> PathBuf {
         self.home.path().join("data")
     }
@@ -133,6 +141,10 @@ impl Server {
                 [86, 85, 85] | [85, 86, 85] | [85, 85, 86]
             )
         });
+        // This asks every partition, so its reply shows that the node has heard of the last move.
+        for address in &addresses {
+            Client::new(&[*address]).get("/v1/admin/stats").bearer(ADMIN_TOKEN).send();
+        }
         let is_per_node =
             self.settings.iter().any(|setting| PER_NODE.iter().any(|start| setting.starts_with(start)));
         self.client = Client::new(if is_per_node { &addresses[..1] } else { &addresses });
@@ -158,6 +170,12 @@ impl Server {
 
     pub(crate) fn log(&self) -> String {
         std::fs::read_to_string(self.home.path().join("log")).unwrap_or_default()
+    }
+
+    /// A thread of its own writes the log, so a line can come after the reply that it explains.
+    #[track_caller]
+    pub(crate) fn await_log(&self, text: &str) {
+        eventually(|| self.log().contains(text));
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -205,6 +223,11 @@ impl Server {
     /// The value of one series, which is named without `switchboard_`.
     pub(crate) fn metric(&self, series: &str) -> f64 {
         metric(self, series)
+    }
+
+    /// As [`Server::metric`], added up over the nodes.
+    pub(crate) fn total(&self, series: &str) -> f64 {
+        self.each_node().map(|node| metric(&node, series)).sum()
     }
 
     pub(crate) fn descriptors(&self) -> usize {

@@ -170,18 +170,25 @@ fn a_damaged_payload_is_named_and_can_be_acknowledged_out_of_the_way() {
     let blob = server.files_with(&[7; 1000]).remove(0);
     std::fs::File::options().write(true).open(&blob).unwrap().write_all_at(&[8], 1000).unwrap();
     bob.fetch(&server, "").has(500, "/message_id", "second");
-    crate::cli::fails(server.tool(&["data", "backup", "--to", "copy"]), "in ./data/store");
+    crate::cli::fails(
+        server.tool(&["data", "backup", "--to", "copy"]),
+        blob.file_name().unwrap().to_str().unwrap(),
+    );
     bob.acknowledge(&server, "second").expect(200);
     bob.fetch(&server, "").has(200, "/messages/1/message_id", "third");
 }
 
 #[test]
 fn a_send_that_finds_no_room_costs_the_sender_nothing() {
+    // Each node has a total quota of its own, and any of them may get the message.
+    if crate::harness::is_cluster() {
+        return;
+    }
     let limits = [
         "rate_limits.enabled=true",
         "mailbox.max_messages_per_mailbox=1",
         "mailbox.sends_per_hour=1",
-        "mailbox.total_quota_bytes=9",
+        "mailbox.total_quota_bytes=25",
     ];
     let server = Server::start(&limits);
     let [alice, bob, carol] = ["alice", "bob", "carol"].map(|name| Device::register(&server, name, name));

@@ -69,7 +69,7 @@ impl Device {
         .send()
     }
 
-    fn acknowledge(&self, server: &Client, message_id: &str) -> Reply {
+    pub(crate) fn acknowledge(&self, server: &Client, message_id: &str) -> Reply {
         let call = server.delete(&format!("/v1/messages/{message_id}?device_id={}", self.id));
         self.signed(call, &format!("DELETE:/v1/messages/{message_id}:device_id={}", self.id), now_ms()).send()
     }
@@ -88,7 +88,7 @@ impl Device {
         server.call("PUT", &path).header("X-Request-Timestamp", &ts.to_string()).json(body)
     }
 
-    fn message(&self, id: &str, to: &[&Self], payload: &[u8]) -> Value {
+    pub(crate) fn message(&self, id: &str, to: &[&Self], payload: &[u8]) -> Value {
         let (ts, wrapped_keys) =
             (now_ms(), to.iter().map(|device| (&device.id, format!("key-{}", device.id))).collect::<Value>());
         json!({

@@ -142,6 +142,61 @@ fn a_stuck_fcm_fills_its_queue_and_delays_no_send() {
     };
     assert_eq!([0, 1, 2, 3, 4].map(push_sent), [true, true, true, false, false]);
     drop(closed);
+    assert_eq!(google.server.metric(r#"mailbox_pushes_total{outcome="dropped"}"#), 2.0);
+    google.server.await_log("mailbox.fcm.queue_length is used up");
     let mut ids = 5..;
     eventually(|| push_sent(ids.next().unwrap()));
+}
+
+#[test]
+fn a_refusal_is_logged_with_its_cause_and_costs_no_access_token() {
+    let google = Google::start(&[], |token, _| {
+        let (status, code) = match token {
+            "apple" => ("401 Unauthorized", "THIRD_PARTY_AUTH_ERROR"),
+            _ => ("403 Forbidden", "SENDER_ID_MISMATCH"),
+        };
+        (status, json!({"error": {"details": [{"errorCode": code}]}}).to_string())
+    });
+    let (server, alice) = (&google.server, Device::register(&google.server, "alice", "a"));
+    let [apple, other] = ["apple", "other"].map(|id| Device::register(server, "bob", id));
+    alice.send(server, "m", &[&apple, &other], b"x").expect(200);
+    eventually(|| {
+        ["APNs or web push key", "another Firebase project"].iter().all(|cause| server.log().contains(cause))
+    });
+    assert_eq!((google.oauth.calls(), google.pushes.lock().unwrap().len()), (1, 2));
+    assert_eq!(server.metric(r#"mailbox_pushes_total{outcome="failed"}"#), 2.0);
+    assert_eq!(server.metric("mailbox_push_failing"), 1.0);
+}
+
+#[test]
+fn a_revoked_service_account_is_named_and_is_not_tried_for_every_push() {
+    let oauth = StandIn::start(|_, _| ("400 Bad Request", json!({"error": "invalid_grant"}).to_string()));
+    let endpoint = format!("mailbox.fcm.endpoint={}", oauth.url);
+    let mut server = Server::prepare(&["mailbox.fcm.credentials_file=account.json", &endpoint]);
+    let account = json!({"project_id": "p", "client_email": EMAIL, "private_key": rsa_key().0, "private_key_id": "k", "token_uri": oauth.url});
+    std::fs::write(server.home.path().join("account.json"), account.to_string()).unwrap();
+    server.run();
+    let alice = Device::register(&server, "alice", "a");
+    let devices = Vec::from_iter((0..5).map(|id| Device::register(&server, "bob", &id.to_string())));
+    alice.send(&server, "m", &Vec::from_iter(&devices), b"x").expect(200);
+    eventually(|| server.metric(r#"mailbox_pushes_total{outcome="failed"}"#) == 5.0);
+    server.await_log("invalid_grant: check that the key");
+    assert_eq!(oauth.calls(), 1);
+}
+
+/// With replies that take 100 ms, that is 1,200 a second.
+#[test]
+fn a_hundred_and_twenty_pushes_are_in_flight_at_once() {
+    let all_have_come = std::sync::Barrier::new(120);
+    let google = Google::start(&[], move |_, _| {
+        all_have_come.wait();
+        ("200 OK", "{}".into())
+    });
+    let (server, alice) = (&google.server, Device::register(&google.server, "alice", "a"));
+    let devices = Vec::from_iter((0..10).map(|id| Device::register(server, "bob", &id.to_string())));
+    for id in 0..12 {
+        alice.send(server, &id.to_string(), &Vec::from_iter(&devices), b"x").expect(200);
+    }
+    eventually(|| server.metric(r#"mailbox_pushes_total{outcome="sent"}"#) == 120.0);
+    assert_eq!(google.pushes.lock().unwrap().len(), 120);
 }
