@@ -73,7 +73,10 @@ fn another_installations_keys_are_refused_and_a_lost_store_is_pointed_out() {
     let (own, signer) = (std::fs::read(&path).unwrap(), server.get("/.well-known/wavry-id").send().json);
     succeeds(server.tool(&["data", "backup", "--to", "copy"]));
     for keys in [&path, &server.home.path().join("copy/keys.json")] {
-        std::fs::copy(other.data_dir().join("keys.json"), keys).unwrap();
+        // The running server must never read half a file.
+        let draft = keys.with_extension("draft");
+        std::fs::copy(other.data_dir().join("keys.json"), &draft).unwrap();
+        std::fs::rename(draft, keys).unwrap();
     }
     server.await_log("does not match");
     assert_eq!(server.get("/.well-known/wavry-id").send().json, signer);

@@ -26,7 +26,8 @@ fn write_during(server: &Client, host: &Identity, meanwhile: impl Fn() + Sync) -
     };
     let threads = in_parallel(7, |thread| {
         if thread > 0 {
-            return std::iter::from_fn(write).take(100).collect();
+            // Two calls' sessions fit in one page of the host's list.
+            return std::iter::from_fn(write).take(80).collect();
         }
         eventually(|| count.load(Relaxed) >= 20);
         meanwhile();

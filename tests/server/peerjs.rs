@@ -119,6 +119,7 @@ fn a_close_frees_the_id_and_tells_nobody() {
 fn a_hundred_messages_wait_for_an_absent_peer() {
     let server = start(&["peerjs.queue_secs=600"]);
     let mut alice = open(&server, "alice");
+    let before = server.total("commands_total");
     alice.send_text(json!({"type": "LEAVE", "dst": "bob"}));
     for n in 0..150 {
         alice.send_text(offer("bob", n));
@@ -126,6 +127,8 @@ fn a_hundred_messages_wait_for_an_absent_peer() {
     }
     alice.send_text(offer("carol", 0));
     assert_eq!(alice.next(), json!({"type": "EXPIRE", "src": "carol", "dst": "alice"}));
+    // The echoes have passed through Alice's partition, which says nothing of Bob's.
+    eventually(|| server.total("commands_total") >= before + 302.0);
     let mut bob = open(&server, "bob");
     (0..100).for_each(|n| assert_eq!(bob.next()["payload"], n));
     echo(&mut bob, "bob");
@@ -144,7 +147,7 @@ fn a_sender_is_told_once_that_nobody_came() {
 #[test]
 fn pongs_keep_a_tab_without_heartbeats_and_a_silent_one_is_closed() {
     let server = start(&["peerjs.ping_interval_secs=1"]);
-    let (mut hidden, _dead) = (open(&server, "hidden"), open(&server, "dead"));
+    let (_dead, mut hidden) = (open(&server, "dead"), open(&server, "hidden"));
     for _ in 0..6 {
         assert!(hidden.0.read().unwrap().is_ping());
         hidden.0.flush().unwrap();

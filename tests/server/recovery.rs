@@ -244,6 +244,7 @@ fn near_the_limit_on_memory_new_data_and_connections_are_refused_and_deletions_g
         "net.body_timeout_secs=600",
         "net.trusted_proxies=127.0.0.1",
         "storage.segment_bytes=67108864",
+        "signaling.room_ttl_open_secs=600",
     ]);
     let alice = Device::start(&server, "alice");
     alice.rooms(&server, "create", &["bob"]);

@@ -347,9 +347,11 @@ fn the_access_log_has_the_specified_fields_and_no_secret() {
     let server = Server::start(&["log.access=true", "log.format=json"]);
     let room = Room::new(&server);
     room.post(&server, &room.host, "offer").json(json!({"type": "offer", "sdp": "private-sdp"})).expect(204);
+    server.await_log(r#""POST /rooms""#);
     server.await_log("/offer");
     let log = server.log();
-    let line: Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
+    let line: Value =
+        serde_json::from_str(log.lines().find(|line| line.contains("/offer")).unwrap()).unwrap();
     assert_eq!(
         json!([line["event"], line["code"], line["status"], line["bytes"]]),
         json!(["POST /rooms/{code}/offer", room.code, 204, 0])

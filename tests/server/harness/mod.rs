@@ -3,6 +3,7 @@
 pub(crate) mod chat;
 mod client;
 mod clock;
+mod cluster;
 pub(crate) mod datagram;
 mod process;
 pub(crate) mod program;
@@ -14,7 +15,8 @@ pub(crate) mod wavry;
 use std::time::{Duration, Instant, SystemTime};
 
 pub(crate) use self::client::{Call, Client, Raw, Reply};
-pub(crate) use self::process::{ADMIN_TOKEN, Server, command, files, is_cluster, metric};
+pub(crate) use self::cluster::is_cluster;
+pub(crate) use self::process::{ADMIN_TOKEN, Server, command, files, metric};
 pub(crate) use self::stand_in::StandIn;
 
 /// Waits for something that is bound to happen. The deadline only turns a hang into a failure.

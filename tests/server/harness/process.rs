@@ -8,20 +8,11 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Client, eventually};
+use super::{Client, cluster, eventually, is_cluster};
 
 pub(crate) const ADMIN_TOKEN: &str = "the-admin-token";
 /// What these limit is counted by each node, so a test that sets one talks to a single node of a cluster.
 const PER_NODE: [&str; 3] = ["rate_limits.enabled=true", "net.max_waiters=", "mailbox.fcm."];
-
-/// The settings that reach NATS, if the tests are to run on clusters.
-fn cluster_settings() -> Option<Vec<String>> {
-    Some(std::env::var("TEST_CLUSTER").ok()?.split_whitespace().map(String::from).collect())
-}
-
-pub(crate) fn is_cluster() -> bool {
-    cluster_settings().is_some()
-}
 
 /// The binary, with none of the caller's environment.
 pub(crate) fn command(arguments: &[&str]) -> Command {
@@ -78,7 +69,7 @@ impl Server {
             "cluster.lease_secs=60".into(),
             "cluster.timeout_secs=50".into(),
         ];
-        let cluster = cluster_settings().map(|shared| [&shared[..], &own].concat()).unwrap_or_default();
+        let cluster = cluster::settings().map(|shared| [&shared[..], &own].concat()).unwrap_or_default();
         let settings =
             usual.into_iter().chain(cluster).chain(settings.iter().map(|&setting| setting.into())).collect();
         Self {
@@ -239,6 +230,9 @@ impl Drop for Server {
     fn drop(&mut self) {
         if !self.nodes.is_empty() {
             self.kill();
+        }
+        if is_cluster() {
+            cluster::delete(&self.settings);
         }
         if std::thread::panicking() {
             eprintln!("the server's log:\n{}", self.log());

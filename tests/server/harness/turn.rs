@@ -1,7 +1,9 @@
 //! A TURN client on a real socket.
 
+use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use serde_json::Value;
@@ -17,8 +19,12 @@ pub(crate) enum Socket {
 }
 
 impl Socket {
+    /// No two get the same port, since the allocation of one that has been closed would live on there.
     pub(crate) fn udp(server: SocketAddr) -> Self {
-        let socket = UdpSocket::bind(if server.is_ipv6() { "[::1]:0" } else { "127.0.0.1:0" }).unwrap();
+        static PORTS: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+        let bind = || UdpSocket::bind(if server.is_ipv6() { "[::1]:0" } else { "127.0.0.1:0" }).unwrap();
+        let is_new = |socket: &UdpSocket| PORTS.lock().unwrap().insert(socket.local_addr().unwrap().port());
+        let socket = std::iter::repeat_with(bind).find(is_new).unwrap();
         socket.connect(server).unwrap();
         socket.set_read_timeout(PATIENCE).unwrap();
         Self::Udp(socket)

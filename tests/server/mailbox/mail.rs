@@ -54,8 +54,14 @@ fn ten_megabytes_to_24_devices_are_stored_once_survive_a_kill_and_go_with_the_la
     eventually(|| blobs(&server) == 0);
 
     let mut brief = alice.message("brief", &everyone, &payload[..300_000]);
-    brief["expires_at"] = (now_ms() + 3000).into();
-    server.post("/v1/messages").json(brief).expect(200);
+    // A busy server may get to it only after it has expired, and rightly refuses it then.
+    eventually(|| {
+        let expires_at = now_ms() + 3000;
+        brief["expires_at"] = expires_at.into();
+        let status = server.post("/v1/messages").json(brief.clone()).status;
+        assert!(status == 200 || (status == 400 && now_ms() >= expires_at), "{status}");
+        status == 200
+    });
     eventually(|| blobs(&server) == 0 && devices[0].fetch(&server, "").status == 404);
 }
 

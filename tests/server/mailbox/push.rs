@@ -194,9 +194,8 @@ fn a_hundred_and_twenty_pushes_are_in_flight_at_once() {
     });
     let (server, alice) = (&google.server, Device::register(&google.server, "alice", "a"));
     let devices = Vec::from_iter((0..10).map(|id| Device::register(server, "bob", &id.to_string())));
-    for id in 0..12 {
-        alice.send(server, &id.to_string(), &Vec::from_iter(&devices), b"x").expect(200);
-    }
+    let recipients = Vec::from_iter(&devices);
+    crate::harness::in_parallel(12, |id| alice.send(server, &id.to_string(), &recipients, b"x").expect(200));
     eventually(|| server.metric(r#"mailbox_pushes_total{outcome="sent"}"#) == 120.0);
     assert_eq!(google.pushes.lock().unwrap().len(), 120);
 }

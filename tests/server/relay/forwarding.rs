@@ -129,7 +129,7 @@ fn datagrams_that_the_kernel_has_joined_reach_their_own_sessions() {
 
 #[test]
 fn each_refusal_has_its_code_and_a_thief_takes_no_place() {
-    let master = master(&["leases.heartbeat_secs=1", "leases.lease_ttl_secs=8"]);
+    let master = master(&["leases.heartbeat_secs=2", "leases.lease_ttl_secs=8"]);
     let relay = Relay::start(&master, "relay", &["--max-sessions=1"]);
     let mut late = Pair::leased(&master);
     // A heartbeat frees the place that it has not taken.
@@ -175,10 +175,13 @@ fn a_flood_of_bad_leases_stops_neither_forwarding_nor_renewing() {
     let bad = present(pair.session, 1, &text(&pair.leases["server_lease"]), &pair.users[0].key);
     let sources: Vec<_> =
         (1..=100).map(|host| UdpSocket::bind(format!("127.0.0.{host}:0")).unwrap()).collect();
+    let (pacer, malformed) = (socket(), [header(PRESENT, pair.session), vec![0; 2]].concat());
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for _ in (0..3000).take_while(|_| !is_over.load(Relaxed)) {
                 sources.iter().for_each(|source| _ = source.send_to(&bad, relay.address));
+                // If the relay is kept off the CPU, the kernel would drop the pair's datagrams with the flood's.
+                assert_eq!(offer(&pacer, &relay, &malformed), Err(2));
                 std::thread::sleep(Duration::from_millis(10));
             }
         });

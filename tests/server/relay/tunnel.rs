@@ -163,9 +163,10 @@ fn a_steady_flow_loses_nothing_across_ten_renewals_and_some_refreshed_tokens() {
     let (mut tunnel, started) = (Tunnel::connect(&master, "alice"), std::time::Instant::now());
     // No lease is renewed later than 3.2 s after it is issued.
     tunnel.lose_nothing_until(|_| {
-        started.elapsed() > Duration::from_secs(32) && relay.metric("relay_accepted_total") >= 22.0
+        started.elapsed() > Duration::from_secs(32)
+            && relay.metric("relay_accepted_total") >= 22.0
+            && master.metric(r#"http_requests_total{route="POST /v1/leases/renew",status="200"}"#) >= 10.0
     });
-    assert!(master.metric(r#"http_requests_total{route="POST /v1/leases/renew",status="200"}"#) >= 10.0);
     assert!(master.metric(r#"http_requests_total{route="POST /v1/auth/refresh",status="200"}"#) >= 2.0);
 }
 

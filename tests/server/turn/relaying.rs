@@ -79,7 +79,8 @@ fn a_malformed_datagram_is_dropped_and_a_malformed_stream_is_closed() {
 #[test]
 fn a_stream_is_kept_only_while_it_has_an_allocation() {
     let server = Server::start(&[ON, "net.header_timeout_secs=3", "net.idle_timeout_secs=1"]);
-    let [mut alice, mut bob] = call(&server, [(); 2].map(|()| Socket::tcp(server.address)));
+    let [mut alice, mut bob] =
+        connect(room(&server).map(|reply| TurnClient::from_reply(Socket::tcp(server.address), &reply)));
     for _ in 0..2 {
         assert!(server.raw([0, 1]).ends());
     }
