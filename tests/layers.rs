@@ -26,7 +26,8 @@ const SHARD: Layers = &[
     "local",
 ];
 const CLUSTER: Layers = &[
-    "deadline error messages settings tasks",
+    "deadline error messages settings",
+    "tasks",
     "nats router sealed",
     "hold link log roster",
     "channel",

@@ -33,8 +33,8 @@ async fn copy(config: &NodeConfig, data: &DataDir) -> Result<usize> {
     // Nodes wait while this marker stands in for the keys. Storing the real keys is what completes the
     // import.
     let marker = [keys::IMPORTING, blake3::hash(&keys::encode(&key_file)).to_hex().as_bytes()].concat();
-    let revision = match nats.value(keys::KEY).await? {
-        None if nats.has_logs().await? => bail!(keys::KEYS_LOST),
+    let revision = match retried(async || nats.value(keys::KEY).await).await? {
+        None if retried(async || nats.has_logs().await).await? => bail!(keys::KEYS_LOST),
         None => nats.swap(keys::KEY, 0, marker.into()).await?,
         Some((revision, found)) if found == marker => revision,
         Some(_) => bail!(
@@ -53,7 +53,7 @@ async fn copy(config: &NodeConfig, data: &DataDir) -> Result<usize> {
     let reader = BulkReader::new(store, disk, 0);
     let (mut records, mut reported_at) = (0, Instant::now());
     for ((partition, image), cursor) in Partition::all().zip(images).zip(cursors) {
-        let last = nats.last(partition).await?.map_or(0, |(position, _)| position);
+        let last = retried(async || nats.last(partition).await).await?.map_or(0, |(position, _)| position);
         let log = LogWriter::offline(nats.clone(), partition, last);
         let mut packer = Packer::new(&log);
         for record in image.live(0) {

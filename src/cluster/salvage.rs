@@ -9,7 +9,7 @@ use super::log::{History, LogWriter, Packer, Pieces, scan};
 use super::nats::Nats;
 use super::roster::Roster;
 use super::settings::NodeConfig;
-use super::tasks::runtime;
+use super::tasks::{retried, runtime};
 use crate::shard::{Partition, Partitions};
 use crate::time::Timestamp;
 
@@ -25,7 +25,8 @@ pub(crate) struct SalvageRules {
 pub(crate) fn salvage(config: &NodeConfig, mut rules: SalvageRules) -> Result<String> {
     runtime()?.block_on(async {
         let nats = Rc::new(Nats::open_existing(&config.settings).await?);
-        let (damaged, mut lines) = (Roster::read(&nats).await?.1.damaged(), Vec::new());
+        let (_, roster) = retried(async || Roster::read(&nats).await).await?;
+        let (damaged, mut lines) = (roster.damaged(), Vec::new());
         for &partition in &damaged {
             let losses = rewrite(&nats, partition, &mut rules).await.with_context(|| format!("partition {}", partition.0))?;
             lines.extend(losses.into_iter().map(|loss| format!("lost: in partition {}, {loss}", partition.0)));

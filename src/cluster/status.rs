@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::nats::Nats;
 use super::roster::Roster;
 use super::settings::NodeConfig;
-use super::tasks::runtime;
+use super::tasks::{retried, runtime};
 
 /// A node that is running rewrites the roster in this time.
 const WATCH_FOR: Duration = Duration::from_millis(1500);
@@ -20,9 +20,10 @@ fn mebibytes(bytes: u64) -> String {
 pub(crate) fn status(config: &NodeConfig) -> Result<String> {
     runtime()?.block_on(async {
         let nats = Nats::open_existing(&config.settings).await?;
-        let before = Roster::read(&nats).await?.1;
+        let read_roster = async || retried(async || Ok(Roster::read(&nats).await?.1)).await;
+        let before = read_roster().await?;
         tokio::time::sleep(WATCH_FOR).await;
-        let (roster, server) = (Roster::read(&nats).await?.1, nats.client.server_info().version);
+        let (roster, server) = (read_roster().await?, nats.client.server_info().version);
         let mut text = format!("Cluster {}, on NATS {server}\n\n", config.settings.name);
         writeln!(
             text,
@@ -50,9 +51,9 @@ pub(crate) fn status(config: &NodeConfig) -> Result<String> {
         if roster.members.values().any(|member| member.build.levels != roster.levels) {
             writeln!(text, "Upgrade     under way: what is new is not used until every node has it")?;
         }
-        let usage = nats.usage().await?;
+        let usage = retried(async || nats.usage().await).await?;
         writeln!(text, "Logs        {}\nObjects     {}", mebibytes(usage.logs), mebibytes(usage.objects))?;
-        match nats.limit().await {
+        match retried(async || nats.limit().await).await {
             Ok(limit) => {
                 let capacity = limit.capacity(&usage).min(config.storage.quota_bytes.unwrap_or(u64::MAX));
                 writeln!(

@@ -3,8 +3,11 @@
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
+use anyhow::Result;
 use futures_util::FutureExt;
 use tokio::runtime::Runtime;
+
+use super::error::{Damaged, Fatal};
 
 const ATTEMPTS: usize = 5;
 const RETRY_AFTER: Duration = Duration::from_millis(250);
@@ -14,11 +17,13 @@ pub(super) fn runtime() -> std::io::Result<Runtime> {
 }
 
 /// For a command's request to NATS, which may be choosing a leader. The error is that of the last attempt.
-pub(super) async fn retried<T, E>(request: impl AsyncFn() -> Result<T, E>) -> Result<T, E> {
+pub(super) async fn retried<T>(request: impl AsyncFn() -> Result<T>) -> Result<T> {
     for _ in 1..ATTEMPTS {
         match request().await {
-            Ok(outcome) => return Ok(outcome),
-            Err(_) => tokio::time::sleep(RETRY_AFTER).await,
+            Err(error) if !(error.is::<Fatal>() || error.is::<Damaged>()) => {
+                tokio::time::sleep(RETRY_AFTER).await
+            }
+            outcome => return outcome,
         }
     }
     request().await

@@ -273,7 +273,8 @@ impl Node {
             let emptied = self.roster.borrow().clone();
             let is_forgotten = || self.roster.borrow().have_all_written_since(&emptied);
             let _ = timeout(settings.lease(), until(&is_forgotten)).await;
-            sleep(LINGER).await;
+            // What it sent before may be as late as the operator expects a busy node to be.
+            sleep((settings.lease() / 30).clamp(LINGER, 10 * LINGER)).await;
             let is_idle = || self.context.handle.status.unanswered.load(Relaxed) == 0;
             let _ = timeout(settings.timeout_secs.duration(), until(&is_idle)).await;
             sleep(LINGER).await;
