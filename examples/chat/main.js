@@ -7,6 +7,16 @@ import { Group } from "./group.js";
 /** @param {string} id */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
+/**
+ * Leaves a list alone unless it has changed, since a click is lost if its button is replaced meanwhile.
+ * @param {string} id
+ * @param {HTMLElement[]} items
+ */
+function fill(id, items) {
+  const { children } = element(id);
+  if (children.length !== items.length || items.some((item, at) => !item.isEqualNode(children[at]))) element(id).replaceChildren(...items);
+}
+
 /** @param {unknown} error */
 const report = (error) => (element("error").textContent = error instanceof Error ? error.message : String(error));
 
@@ -145,16 +155,16 @@ class Chat {
     const members = open ? await this.gateway.members(openId) : [];
 
     const entries = conversations.map(({ conv_id, display_name, unread_count }) => {
-      const button = Object.assign(make("button", display_name), { ariaCurrent: String(conv_id === openId), onclick: () => (location.hash = conv_id) });
+      const button = Object.assign(make("button", display_name), { value: conv_id, ariaCurrent: String(conv_id === openId), onclick: () => (location.hash = conv_id) });
       if (unread_count > 0) button.dataset.unread = String(unread_count);
       return make("li", button);
     });
     const chips = members.map(({ user_id, role }) => {
       const onclick = () => this.#group(openId).remove(user_id).catch(report);
-      return make("li", Object.assign(make("button", user_id), { title: "Remove", disabled: role === "owner" || open?.role === "member", onclick }));
+      return make("li", Object.assign(make("button", user_id), { value: openId, title: "Remove", disabled: role === "owner" || open?.role === "member", onclick }));
     });
-    element("conversations").replaceChildren(...entries);
-    element("members").replaceChildren(...chips);
+    fill("conversations", entries);
+    fill("members", chips);
     element("messages").replaceChildren(...(saved?.history ?? []).map(({ from, text }) => make("li", make("b", from), ` ${text}`)));
     element("messages").lastElementChild?.scrollIntoView();
     element("title").textContent = saved?.title ?? "";
