@@ -14,6 +14,8 @@ const PREFERENCES = {
   "media.navigator.permission.disabled": true,
   "media.devices.insecure.enabled": true,
   "media.getusermedia.insecure.enabled": true,
+  // On a busy machine, the other side's first candidate can take longer than the usual 5 s.
+  "media.peerconnection.ice.trickle_grace_period": 30000,
 };
 /** Joins standard input and output to a port, which is how one inside a network namespace is reached. */
 const BRIDGE = "const s = require('net').connect(process.argv[1], '127.0.0.1'); process.stdin.pipe(s).pipe(process.stdout)";

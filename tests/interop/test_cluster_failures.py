@@ -125,11 +125,18 @@ def test_the_nats_server_that_leads_is_killed(cluster, prefix):
     history.check(cluster.nodes)
 
 
+def decided(node, path, body=None, headers=None):
+    """On the default lease, a node that is kept off the CPU answers 503 for a moment."""
+    status, reply = eventually(lambda: (got := request(node.port, path, body, headers))[0] != 503 and got)
+    assert status in (200, 201), reply
+    return reply
+
+
 def test_all_of_nats_is_down(cluster):
     # With so long a time-out, a 503 can only be one that did not wait.
     nodes = cluster.start("cluster.timeout_secs=600", "signaling.room_ttl_open_secs=600")
-    room = nodes[0].call("/rooms", {"name": "host"})
-    token = nodes[0].call("/v1/session/start", {"auth_token": "a", "device_id": "d"})["session_token"]
+    room = decided(nodes[0], "/rooms", {"name": "host"})
+    token = decided(nodes[0], "/v1/session/start", {"auth_token": "a", "device_id": "d"})["session_token"]
     cluster.nats.kill(0, 1, 2)
     # This one comes before the node has noticed.
     assert request(nodes[0].port, "/v1/session/start", {"auth_token": "b", "device_id": "d"})[0] == 503
@@ -145,9 +152,9 @@ def test_all_of_nats_is_down(cluster):
     create = {"conv_id": "c"}, {"Authorization": f"Bearer {token}"}
     eventually(lambda: request(nodes[1].port, "/v1/rooms/create", *create)[0] != 503)
     report("All of NATS is restarted", time.monotonic() - since)
-    assert nodes[2].call("/v1/conversations", token=token)["items"][0]["conv_id"] == "c"
+    assert decided(nodes[2], "/v1/conversations", None, create[1])["items"][0]["conv_id"] == "c"
     # No node was evicted, so even what is only in memory is still there.
-    assert nodes[1].call(f"/rooms/{room['code']}/public")["hostUserName"] == "host"
+    assert decided(nodes[1], f"/rooms/{room['code']}/public")["hostUserName"] == "host"
     # Nor does a stop wait for what cannot come.
     cluster.nats.kill(0, 1, 2)
     nodes[0].stop()

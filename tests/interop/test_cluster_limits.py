@@ -2,6 +2,7 @@
 
 import base64
 import concurrent.futures
+import contextlib
 import itertools
 import json
 import pathlib
@@ -105,7 +106,8 @@ def test_new_data_is_refused_before_natss_limit_and_taken_again_once_mail_is_col
         stored = list(itertools.chain(*pool.map(fill, devices, itertools.cycle(nodes))))
     assert refusals - {(429, "")} == {(503, "The server has no room for more data")}
     assert len(stored) > 100
-    assert all(node.is_ready() and node.call("/rooms", {"name": "host"}) for node in nodes)
+    for node in nodes:
+        assert request(node.port, "/readyz")[0] == 200 and node.call("/rooms", {"name": "host"})
     for device, message_id in stored:
         status, reply = request(
             nodes[0].port, f"/v1/messages/{message_id}?device_id={device}", method="DELETE"
@@ -128,6 +130,13 @@ def test_another_stream_counts_whole_against_the_servers_limit_and_not_against_m
 
     alone = eventually(capacity)
     nats.api("STREAM.CREATE.other", name="other", subjects=["other"], num_replicas=1)
+
+    def is_routed():
+        """The server that answered may not be the one that we publish to."""
+        with contextlib.suppress(TimeoutError):
+            return ask(nats.ports[0], "other", timeout=3)
+
+    eventually(is_routed)
     for _ in range(12):
         nats.publish("other", "x" * (1 << 19))
     eventually(lambda: capacity() == pytest.approx(alone - 6, abs=0.5))

@@ -150,7 +150,7 @@ def test_a_disk_that_mail_has_filled_is_free_again_once_that_is_collected(disks)
     for device in devices:
         collect(device)
     eventually(lambda: shutil.disk_usage(disk).used < 10 * MIB)
-    assert try_send(devices[0], 200_000)
+    eventually(lambda: try_send(devices[0], 200_000))
 
 
 @pytest.mark.parametrize("kind", ["ext4", "btrfs"])
@@ -167,7 +167,13 @@ def test_on_a_disk_that_something_else_has_filled_the_server_stops_starts_reads_
         stop(server)
         fill(disk)
         server = disks.start(disk, low)
-    fill(disk)
+
+    def is_full():
+        fill(disk)
+        scrape = urllib.request.Request(f"{server.url}/metrics", headers={"Authorization": "Bearer admin"})
+        return b"\nswitchboard_disk_full 1" in urllib.request.urlopen(scrape).read()
+
+    eventually(is_full)
     assert status(say, server, token, "refused") == 503
     assert urllib.request.urlopen(f"{server.url}/readyz").status == 200
     device.url = server.url

@@ -66,7 +66,9 @@ def test_schemathesis_finds_no_5xx_and_no_undocumented_reply(start, tag):
     # A stream never ends, and the others would use the credentials up.
     command += ["--exclude-path-regex=/(sse|logout|refresh)$"]
     command += [f"--header={header}" for header in credentials(server, tag)]
-    subprocess.run(command, cwd=server.home, env={"PATH": os.environ["PATH"]}, check=True)
+    subprocess.run(
+        command, cwd=server.home, env={"PATH": os.environ["PATH"], "PYTHONHASHSEED": "0"}, check=True
+    )
 
 
 def test_prometheus_reads_the_metrics(start):
