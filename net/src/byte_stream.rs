@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use crate::flush;
 use crate::link::{Link, Upkeep};
 use crate::peer::Peer;
 
@@ -87,9 +88,9 @@ impl PacketSender {
     pub fn send(&self, parts: &[&[u8]], urgent: bool) -> bool {
         let mut socket = self.0.socket.borrow_mut();
         let has_room = socket.backlog() < MAX_BACKLOG + usize::from(urgent) * MAX_BACKLOG / 4;
-        if has_room {
+        if has_room && !self.0.is_closed.get() {
             socket.queue_packet(parts);
-            self.0.outgoing.raise();
+            flush::soon(&self.0);
         }
         has_room
     }

@@ -16,7 +16,7 @@ use crate::http::{http1, http2};
 use crate::link::Link;
 use crate::peer::{Peer, Phase};
 use crate::timer::Timer;
-use crate::{ByteStream, Drain, clock};
+use crate::{ByteStream, Drain, clock, flush};
 
 /// How long a closing connection waits for the client to close its side.
 const LINGER: Duration = Duration::from_secs(2);
@@ -69,15 +69,12 @@ async fn serve_http(peer: &Rc<Peer>, handler: &Rc<impl Handler>, timeouts: &Time
             return Poll::Ready(end);
         }
         // The protocol has said all that it can for now, so replies to pipelined requests leave together.
-        let mut socket = peer.socket.borrow_mut();
-        let has_left = matches!(peer.phase.get(), Phase::Held) && socket.has_hung_up(cx);
-        if has_left || matches!(socket.poll_flush_unhurried(cx), Poll::Ready(Err(_))) {
+        let has_left = matches!(peer.phase.get(), Phase::Held) && peer.socket.borrow_mut().has_hung_up(cx);
+        if has_left || flush::keep_sending(peer, cx).is_err() {
             return Poll::Ready(End::Abandoned);
         }
-        let is_sending = socket.stalled_since().is_some();
-        drop(socket);
         match peer.phase.get() {
-            _ if is_sending || !drain.begun() => {}
+            _ if !drain.begun() || peer.socket.borrow().stalled_since().is_some() => {}
             Phase::Idle(_) => return Poll::Ready(End::Closing),
             Phase::Expecting(since) if since + EXPECTED_REQUEST_GRACE <= clock::now() => {
                 return Poll::Ready(End::Closing);
@@ -116,11 +113,14 @@ async fn choose_protocol(
 
 /// Sends what is queued. If it `lingers`, it then waits a while for the client to close too.
 async fn close(peer: &Peer, timeouts: &Timeouts, member: Member, lingers: bool) {
+    peer.is_closed.set(true);
     peer.socket.borrow_mut().say_goodbye();
     let mut alarm = Timer::after(timeouts.shortest());
     let flushed = poll_fn(|cx| {
-        let flush = peer.socket.borrow_mut().poll_flush(cx).map(|result| result.is_ok());
-        if flush.is_ready() { flush } else { timeouts.poll_expired(cx, &mut alarm, peer).map(|()| false) }
+        // The core's flusher may have started this send, and says so if it has taken the waker.
+        while peer.outgoing.poll_take(cx).is_ready() {}
+        let sent = peer.socket.borrow_mut().poll_flush(cx).map(|result| result.is_ok());
+        if sent.is_ready() { sent } else { timeouts.poll_expired(cx, &mut alarm, peer).map(|()| false) }
     });
     if !flushed.await || !lingers {
         return;

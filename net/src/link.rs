@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::peer::Peer;
 use crate::timer::Timer;
-use crate::{Drain, clock};
+use crate::{Drain, clock, flush};
 
 /// Something about a link that needs attention.
 pub(crate) enum Upkeep {
@@ -45,8 +45,7 @@ impl Link {
 
     /// Sends what is queued, and watches the clock.
     pub(crate) fn poll_upkeep(&mut self, cx: &mut Context<'_>, period: Duration) -> Poll<Upkeep> {
-        while self.peer.outgoing.poll_take(cx).is_ready() {}
-        if let Poll::Ready(Err(_)) = self.peer.socket.borrow_mut().poll_flush(cx) {
+        if flush::keep_sending(&self.peer, cx).is_err() {
             return Poll::Ready(Upkeep::Lost);
         }
         if self.drain.begun() {

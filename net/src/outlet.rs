@@ -8,10 +8,10 @@ use bytes::Bytes;
 use tungstenite::protocol::frame::FrameHeader;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
 
-use crate::Signal;
 use crate::operation::{recycle, spare_buffer};
 use crate::peer::Peer;
 use crate::pipe::Pipe;
+use crate::{Signal, flush};
 
 /// With this much unsent, a stream is congested.
 const CONGESTED_BYTES: usize = 256 * 1024;
@@ -63,7 +63,7 @@ impl Outlet {
                     out.extend_from_slice(&head[..length]);
                     out.extend_from_slice(&text);
                 });
-                self.wake();
+                flush::soon(peer);
             }
             _ => self.send(name, None, &Bytes::copy_from_slice(&text)),
         }
@@ -88,7 +88,7 @@ impl Outlet {
         Poll::Ready(())
     }
 
-    /// Has the stream's own task run again.
+    /// Has the stream's own task run again, which sending alone need not.
     pub fn wake(&self) {
         self.signal().raise();
     }
@@ -115,7 +115,7 @@ impl Outlet {
                 socket.queue(head);
                 socket.queue_shared(body);
                 socket.queue(tail);
-                self.wake();
+                flush::soon(peer);
             }
             Carrier::Http2(pipe) => {
                 [Bytes::copy_from_slice(head), body.clone(), tail.into()]

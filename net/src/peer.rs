@@ -43,15 +43,17 @@ pub(crate) struct Peer {
     pub(crate) due: Cell<Option<Instant>>,
     pub(crate) phase: Cell<Phase>,
     pub(crate) socket: RefCell<Socket>,
-    /// Raised when a stream has something to send.
+    /// Raised when the connection's task has something to do, such as a send that it must see through.
     pub(crate) outgoing: Signal,
-    /// A stream has queued its last message.
+    /// It is on its core's list of connections to flush.
+    pub(crate) awaits_flush: Cell<bool>,
+    /// Its last output has been queued.
     pub(crate) is_closed: Cell<bool>,
 }
 
 impl Peer {
     pub(crate) fn new(address: SocketAddr, is_secure: bool, socket: Socket) -> Self {
-        let (holds_poll, may_be_shed, is_shed, due, outgoing, is_closed) = Default::default();
+        let (holds_poll, may_be_shed, is_shed, due, outgoing, awaits_flush, is_closed) = Default::default();
         let (phase, socket) = (Cell::new(Phase::Expecting(Instant::now())), RefCell::new(socket));
         Self {
             address,
@@ -64,6 +66,7 @@ impl Peer {
             phase,
             socket,
             outgoing,
+            awaits_flush,
             is_closed,
         }
     }

@@ -7,7 +7,7 @@ use monoio::time::TimeDriver;
 use monoio::{IoUringDriver, LegacyDriver, Runtime, RuntimeBuilder};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::{doorbell, reminder, task, timer};
+use crate::{doorbell, flush, task, timer};
 
 const RING_ENTRIES: u32 = 1024;
 
@@ -46,7 +46,7 @@ pub fn run<F: Future>(driver: Driver, main: F) -> io::Result<F::Output> {
     let main = async {
         task::start_yielding()?;
         task::spawn_vital(timer::serve());
-        task::spawn_vital(reminder::serve());
+        task::spawn_vital(flush::serve());
         task::spawn_vital(doorbell::ring_deferred());
         Ok(main.await)
     };

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::mem::take;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -17,7 +17,6 @@ use monoio::net::tcp::{TcpOwnedReadHalf, TcpOwnedWriteHalf};
 
 use crate::byte_stream::is_binary;
 use crate::operation::{Operation, recycle, spare_buffer};
-use crate::reminder::Reminder;
 use crate::tls::Session;
 use crate::{FuturePool, clock, yield_now};
 
@@ -30,8 +29,8 @@ const STREAM_BUFFER: usize = 256;
 const WATCH_BUFFER: usize = 16;
 /// Shared bytes up to this long are copied at once. Longer ones are copied as they are sent.
 const COPIED_AT_ONCE: usize = 16 * 1024;
-/// A longer send is likely enough to be cut short that its end is waited for.
-const UNWATCHED_BYTES: usize = 8 * 1024;
+/// Longer output is likely enough to be cut short that its connection's own task sends it.
+const SHORT_OUTPUT: usize = 16 * 1024;
 const LARGE_BUFFER: usize = 64 * 1024;
 /// Writers wait once this much is queued behind the send in flight.
 const MAX_QUEUED: usize = 128 * 1024;
@@ -71,8 +70,8 @@ pub(crate) struct Socket {
     unsent: Option<(Vec<u8>, usize)>,
     sent: usize,
     sending_since: Option<Instant>,
-    /// Set while the end of the send in flight will wake nobody.
-    unwatched: Option<Reminder>,
+    /// Why a send has failed. Every later flush fails too, since it may be another task's.
+    failure: Option<io::ErrorKind>,
 }
 
 impl Socket {
@@ -92,7 +91,7 @@ impl Socket {
             unsent: None,
             sent: 0,
             sending_since: None,
-            unwatched: None,
+            failure: None,
         }
     }
 
@@ -278,27 +277,19 @@ impl Socket {
         }
     }
 
-    /// As [`Socket::poll_flush`], but the end of a short send may be noticed a few milliseconds late.
-    pub(crate) fn poll_flush_unhurried(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !(1..=UNWATCHED_BYTES).contains(&self.backlog()) {
-            return self.poll_flush(cx);
-        }
-        ready!(self.poll_send_in_flight(cx))?;
-        let flush = self.poll_flush(&mut Context::from_waker(Waker::noop()));
-        self.unwatched = flush.is_pending().then(|| Reminder::set(cx.waker()));
-        flush
+    /// Whether there is a little output, and no send in flight.
+    pub(crate) fn has_short_output(&self) -> bool {
+        self.sending_since.is_none()
+            && self.failure.is_none()
+            && self.backlog() <= SHORT_OUTPUT
+            && self.has_output()
     }
 
-    fn poll_send_in_flight(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while self.sending_since.is_some() {
-            ready!(self.poll_send(cx))?;
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn has_output(&self) -> bool {
+    /// Whether [`Socket::poll_flush`] has anything to do, or to report.
+    pub(crate) fn has_output(&self) -> bool {
         self.sending_since.is_some()
             || self.backlog() > 0
+            || self.failure.is_some()
             || self.tls.as_deref().is_some_and(Session::has_output)
     }
 
@@ -322,7 +313,7 @@ impl Socket {
 
     /// Sees one operation to its end.
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.unwatched = None;
+        self.failure.map_or(Ok(()), Err)?;
         self.refill();
         let (result, buffer) = ready!(self.sender.poll(cx, || {
             let (buffer, from) = self.unsent.take().unwrap_or_else(|| {
@@ -334,10 +325,11 @@ impl Socket {
             (buffer, from)
         }));
         let since = self.sending_since.take();
-        let sent = match result? {
-            0 if !buffer.is_empty() => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-            count => self.sent + count,
+        let count = match result {
+            Ok(0) if !buffer.is_empty() => Err(io::ErrorKind::WriteZero.into()),
+            result => result,
         };
+        let sent = self.sent + count.inspect_err(|error| self.failure = Some(error.kind()))?;
         if sent < buffer.len() {
             self.unsent = Some((buffer, sent));
             self.sending_since = since;

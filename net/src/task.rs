@@ -42,7 +42,8 @@ impl Signal {
         if self.raised.take() {
             return Poll::Ready(());
         }
-        self.waiter.set(Some(cx.waker().clone()));
+        let kept = self.waiter.take().filter(|waiter| waiter.will_wake(cx.waker()));
+        self.waiter.set(kept.or_else(|| Some(cx.waker().clone())));
         Poll::Pending
     }
 

@@ -12,12 +12,14 @@ const MAX_BYTES: usize = 256 * 1024;
 pub(crate) struct InFlight {
     /// How many commands, and their frames' bytes.
     load: Cell<(usize, usize)>,
+    /// The socket's task waits for there to be none.
+    is_awaited: Cell<bool>,
     outlet: Outlet,
 }
 
 impl InFlight {
     pub(crate) fn new(outlet: &Outlet) -> Rc<Self> {
-        Rc::new(Self { load: Cell::default(), outlet: outlet.clone() })
+        Rc::new(Self { load: Cell::default(), is_awaited: false.into(), outlet: outlet.clone() })
     }
 
     /// Counts a command until the returned closure is called. The socket's task is woken if it may be waiting for that.
@@ -27,14 +29,10 @@ impl InFlight {
         move || {
             let was_full = !this.has_room();
             this.load.update(|(count, bytes)| (count - 1, bytes - size));
-            if was_full || this.is_empty() {
+            if was_full || (this.load.get().0 == 0 && this.is_awaited.take()) {
                 this.outlet.wake();
             }
         }
-    }
-
-    pub(crate) fn count(&self) -> usize {
-        self.load.get().0
     }
 
     pub(crate) fn has_room(&self) -> bool {
@@ -42,7 +40,9 @@ impl InFlight {
         count < MAX_COMMANDS && bytes < MAX_BYTES
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.count() == 0
+    /// Whether every command has had its outcome. If not, the socket's task is woken when they have.
+    pub(crate) fn check_finished(&self) -> bool {
+        self.is_awaited.set(self.load.get().0 > 0);
+        !self.is_awaited.get()
     }
 }

@@ -296,6 +296,7 @@ impl Feed {
         subscription.stage.set(Stage::Over);
         self.has_ended_subscriptions.set(true);
         self.send_error(id, error, Some(&subscription.conv_id));
+        self.outlet.wake();
     }
 
     /// Sends an event that has no log to catch up from. A client that is far behind is disconnected instead.
@@ -312,6 +313,7 @@ impl Feed {
             self.send_error(None, error, None);
             self.close_frame.set(error.close_frame());
             self.end();
+            self.outlet.wake();
         }
     }
 

@@ -49,7 +49,7 @@ impl Socket {
         let mut ping: Option<Option<RequestId>> = None;
         loop {
             let input = poll_fn(|cx| {
-                if let Some(id) = ping.take_if(|_| in_flight.is_empty()) {
+                if let Some(id) = ping.take_if(|_| in_flight.check_finished()) {
                     feed.send("pong", id.as_ref(), None::<()>);
                 }
                 let input = self.socket.poll_next(cx, ping.is_none() && in_flight.has_room());
@@ -75,7 +75,7 @@ impl Socket {
         }
         // Like a pong, the closing frame waits for earlier commands, which also lets the last
         // acknowledgements out before it.
-        poll_fn(|cx| self.socket.outlet().poll_until(cx, || in_flight.is_empty())).await;
+        poll_fn(|cx| self.socket.outlet().poll_until(cx, || in_flight.check_finished())).await;
     }
 
     /// Takes the first frame. If that starts no session, the client is told why.

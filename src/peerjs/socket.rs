@@ -47,6 +47,8 @@ struct Peer {
     stage: Cell<Stage>,
     /// When each of its queued messages will have left its queue.
     queued: RefCell<VecDeque<Monotonic>>,
+    /// How many of its messages in flight may yet be queued.
+    undecided: Cell<u8>,
 }
 
 /// Frees the id, however the socket's task ends.
@@ -95,7 +97,9 @@ impl Peer {
     fn attach(api: &'static Api, outlet: &Outlet, identity: Identity, client: Client) -> Attached {
         let (partition, in_flight) = (api.shard.place(identity.id.as_bytes()), InFlight::new(outlet));
         let (outlet, stage, queued) = (outlet.clone(), Stage::Claiming.into(), RefCell::default());
-        let peer = Rc::new(Self { api, identity, partition, client, outlet, in_flight, stage, queued });
+        let undecided = 0.into();
+        let peer =
+            Rc::new(Self { api, identity, partition, client, outlet, in_flight, stage, queued, undecided });
         let _notices =
             api.shard.subscribe::<Peers, Notice>(partition, peer.identity.id.as_bytes(), peer.clone());
         Attached { peer, _notices }
@@ -184,24 +188,26 @@ impl Peer {
         let Some(message) = Message::parse(text, &self.identity.id) else { return };
         self.api.messages.update(|count| count + 1);
         let (kind, dst) = (message.kind, PeerId::from(&*message.dst));
+        let may_queue = kind.is_queued() && self.may_queue();
+        self.undecided.update(|count| count + u8::from(may_queue));
         let forward = Forward {
             src: self.identity.id.clone(),
             dst: dst.clone(),
             text: message.render(),
-            queue_for: (kind.is_queued() && self.may_queue()).then_some(self.client),
+            queue_for: may_queue.then_some(self.client),
         };
         let (peer, shard, done) = (self.clone(), self.api.shard, self.in_flight.begin(text.len()));
         shard.submit(shard.place(dst.as_bytes()), forward, move |outcome| {
+            peer.undecided.update(|count| count - u8::from(may_queue));
             peer.forwarded(kind, &dst, outcome);
             done();
         });
     }
 
-    /// Messages that are in flight count too, since each may yet be queued.
     fn may_queue(&self) -> bool {
         let mut queued = self.queued.borrow_mut();
         while queued.pop_front_if(|leaves_at| *leaves_at <= Monotonic::now()).is_some() {}
-        queued.len() + self.in_flight.count() < MAX_QUEUED
+        queued.len() + usize::from(self.undecided.get()) < MAX_QUEUED
     }
 
     fn forwarded(&self, kind: Kind, dst: &str, outcome: Result<Delivery, Unavailable>) {

@@ -135,7 +135,7 @@ impl Session {
                 self.socket.close_with(CloseCode::Again, "a message may have been lost");
                 return Poll::Ready(());
             }
-            self.is_waiting &= !self.client.in_flight.is_empty();
+            self.is_waiting = self.is_waiting && !self.client.in_flight.check_finished();
             if !self.is_waiting && std::mem::take(&mut self.owes_pong) {
                 self.client.outlet.send("", None, &wire::PONG);
             }
