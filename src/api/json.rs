@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 use simd_json::{Buffers, Node, StaticNode, Tape};
 
 use super::Refusal;
-pub(crate) use super::render::{Long, Verbatim, assemble_into, render, render_into};
+pub(crate) use super::render::{Long, Verbatim, assemble_into, extend_into, render, render_into};
 use crate::shard::Literal;
 
 const MAX_DEPTH: usize = 32;

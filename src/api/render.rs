@@ -23,6 +23,14 @@ pub(crate) fn assemble_into(bytes: &mut Vec<u8>, value: &impl Serialize) {
     render_with(WithVerbatim, bytes, value);
 }
 
+/// Writes one object with the fields of the rendered `object`, and then those of `more`. Each must have some.
+pub(crate) fn extend_into(bytes: &mut Vec<u8>, object: &[u8], more: &impl Serialize) {
+    bytes.extend_from_slice(object.strip_suffix(b"}").expect("it is an object"));
+    let joint = bytes.len();
+    render_into(bytes, more);
+    bytes[joint] = b',';
+}
+
 fn render_with(formatter: impl Formatter, bytes: &mut Vec<u8>, value: &impl Serialize) {
     let mut serializer = serde_json::Serializer::with_formatter(bytes, formatter);
     value.serialize(&mut serializer).expect("replies have only string keys");

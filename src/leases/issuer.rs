@@ -1,5 +1,7 @@
 //! Signs leases. It runs on the connection's core, once the grant is durable.
 
+use std::net::SocketAddr;
+
 use base64_simd::{AsOut, STANDARD};
 use serde::Serialize;
 use uuid::Uuid;
@@ -20,24 +22,28 @@ enum Time {
     Rfc3339(String),
 }
 
-/// [`super::lease::Claims`], borrowed.
+/// Those of [`super::lease::Claims`] that both leases of a pair have in common.
 #[derive(Serialize)]
-struct Claims<'a> {
+struct SharedClaims<'a> {
     iss: &'static str,
     sub: Uuid,
     iat: &'a Time,
     exp: &'a Time,
     nbf: &'a Time,
-    jti: Uuid,
     relay_id: WavryId,
-    relay_endpoint: &'a str,
+    relay_endpoint: SocketAddr,
     peers: [WavryId; 2],
     allowed_ports: &'a [u16],
     rate_limit: RateLimit,
-    nonce: &'a str,
     seq_window: u32,
-    role: Role,
     kid: &'a str,
+}
+
+#[derive(Serialize)]
+struct OwnClaims<'a> {
+    jti: Uuid,
+    nonce: &'a str,
+    role: Role,
 }
 
 /// Gives a function that signs either lease of a pair.
@@ -52,27 +58,25 @@ pub(super) fn signer<'a>(
         TimeClaims::Rfc3339 => (rfc3339(grant.issued_at - MAX_CLOCK_SKEW), rfc3339(grant.expires_at)),
         TimeClaims::Unix => (Time::Unix(grant.issued_at.secs()), Time::Unix(grant.expires_at.secs())),
     };
-    let relay_endpoint = grant.endpoint.to_string();
+    let shared = json::render(&SharedClaims {
+        iss: ISSUER,
+        sub: leased.session_id,
+        iat: &start,
+        exp: &end,
+        nbf: &start,
+        relay_id: grant.relay,
+        relay_endpoint: SocketAddr::new(grant.endpoint.ip, grant.endpoint.port),
+        peers: leased.peers,
+        allowed_ports: &grant.ports,
+        rate_limit: RateLimit { soft_mbps: settings.soft_mbps, hard_mbps: settings.hard_mbps },
+        seq_window: settings.seq_window,
+        kid: &key.id,
+    });
     move |role| {
         let mut nonce = [0; 24];
-        let claims = Claims {
-            iss: ISSUER,
-            sub: leased.session_id,
-            iat: &start,
-            exp: &end,
-            nbf: &start,
-            jti: grant.ids[role as usize],
-            relay_id: grant.relay,
-            relay_endpoint: &relay_endpoint,
-            peers: leased.peers,
-            allowed_ports: &grant.ports,
-            rate_limit: RateLimit { soft_mbps: settings.soft_mbps, hard_mbps: settings.hard_mbps },
-            nonce: STANDARD.encode_as_str(&grant.nonces[role as usize], nonce.as_mut_slice().as_out()),
-            seq_window: settings.seq_window,
-            role,
-            kid: &key.id,
-        };
-        Long(key.sign_with(|buffer| json::render_into(buffer, &claims), Context::default()))
+        let nonce = STANDARD.encode_as_str(&grant.nonces[role as usize], nonce.as_mut_slice().as_out());
+        let own = OwnClaims { jti: grant.ids[role as usize], nonce, role };
+        Long(key.sign_with(|buffer| json::extend_into(buffer, &shared, &own), Context::default()))
     }
 }
 

@@ -27,12 +27,6 @@ struct Pair {
     expires_at: u64,
 }
 
-impl Pair {
-    fn reply(&self) -> Reply {
-        with_expiry(self, Some(Timestamp::from_secs(self.expires_at)))
-    }
-}
-
 #[derive(Serialize)]
 struct Offer {
     lease: Long<String>,
@@ -67,7 +61,7 @@ impl Api {
             region: region(body.root())?,
             failed_relay,
         };
-        self.shard.call_then(self.home(server), lease, move |leased| self.pair(leased, source)).await?.reply()
+        self.shard.call_then(self.home(server), lease, move |leased| self.pair(leased, source)).await?
     }
 
     pub(super) async fn renew(&'static self, mut request: Request) -> Reply {
@@ -85,7 +79,6 @@ impl Api {
         self.shard
             .call_then(Partition::of(renewed.id()), renew, move |leased| self.pair(leased, source))
             .await?
-            .reply()
     }
 
     pub(super) async fn pending(&self, mut request: Request) -> Reply {
@@ -140,11 +133,11 @@ impl Api {
         signer(leased, &self.shared.rules.settings, self.shared.keys.load().signer())(leased.role)
     }
 
-    fn pair(&self, mut leased: Leased, caller: IpAddr) -> Pair {
+    fn pair(&self, mut leased: Leased, caller: IpAddr) -> Reply {
         self.shared.rules.localize(&mut leased.grant, caller);
         let (settings, keys, grant) = (&self.shared.rules.settings, self.shared.keys.load(), &leased.grant);
         let sign = signer(&leased, settings, keys.signer());
-        Pair {
+        let pair = Pair {
             client_lease: sign(Role::Client),
             server_lease: (leased.role == Role::Server || !settings.withhold_server_lease)
                 .then(|| sign(Role::Server)),
@@ -152,6 +145,7 @@ impl Api {
             session_id: leased.session_id,
             relay_id: grant.relay,
             expires_at: grant.expires_at.secs(),
-        }
+        };
+        with_expiry(pair, Some(grant.expires_at))
     }
 }
