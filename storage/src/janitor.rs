@@ -1,11 +1,11 @@
 //! The two background threads that look after a real store, off the cores.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
 use pollster::block_on;
 
 use crate::error::{Error, Result};
@@ -47,7 +47,7 @@ impl Janitor {
             directory: directory.to_owned(),
             disk: BlockingDisk::new(directory),
             clock,
-            purge_deadline: Mutex::default(),
+            purge_deadline: Cell::default(),
         };
         let (keeper, compactor) = (worker(), worker());
         let threads = vec![
@@ -80,7 +80,7 @@ struct Worker {
     disk: BlockingDisk,
     clock: fn() -> u64,
     /// When a purge that is due can no longer wait for idle time.
-    purge_deadline: Mutex<Option<Instant>>,
+    purge_deadline: Cell<Option<Instant>>,
 }
 
 impl Worker {
@@ -134,8 +134,8 @@ impl Worker {
         let interval = if self.store.is_full() { PURGE_WHEN_FULL.min(purge_every) } else { purge_every };
         let purge = purged.elapsed() >= interval && self.store.may_hold_garbage(now);
         let patience = purge_every.max(LEAST_PURGE_PATIENCE);
-        let deadline = self.purge_deadline.lock().or(Instant::now().checked_add(patience));
-        *self.purge_deadline.lock() = deadline.filter(|_| purge);
+        let deadline = self.purge_deadline.get().or(Instant::now().checked_add(patience));
+        self.purge_deadline.set(deadline.filter(|_| purge));
         if !purge && !self.store.needs_compaction() {
             return block_on(self.store.replenish(&self.disk)).map(|()| true);
         }
@@ -157,7 +157,8 @@ impl Worker {
             has_gained = true;
         }
         if purge {
-            (*purged, *self.purge_deadline.lock()) = (Instant::now(), None);
+            *purged = Instant::now();
+            self.purge_deadline.set(None);
         }
         Ok(has_gained || !(self.store.needs_compaction() || self.store.has_dead_bulk()))
     }
@@ -184,13 +185,13 @@ impl Worker {
 
     fn is_overdue(&self) -> bool {
         self.store.is_overdue()
-            || self.purge_deadline.lock().is_some_and(|deadline| deadline <= Instant::now())
+            || self.purge_deadline.get().is_some_and(|deadline| deadline <= Instant::now())
     }
 
     /// Compacts in the time that the cores leave idle. If they leave too little, that run is
     /// abandoned, and the next competes with them: only a privileged thread can get its priority back.
     fn run_compaction(&self, now: u64, effort: Effort) -> Result<()> {
-        let (shared, can_wait) = (&self.store.0, !self.is_overdue());
+        let (Self { store, disk, .. }, shared, can_wait) = (self, &self.store.0, !self.is_overdue());
         shared.abandon_compaction.store(false, Relaxed);
         let (started, watcher) = (Instant::now(), thread::current());
         thread::scope(|scope| {
@@ -198,7 +199,7 @@ impl Worker {
                 if can_wait {
                     use_idle_time_only();
                 }
-                let outcome = block_on(self.store.compact(&self.disk, now, effort));
+                let outcome = block_on(store.compact(disk, now, effort));
                 match outcome {
                     Ok(()) => shared.is_damaged.store(false, Relaxed),
                     Err(Error::Damaged { .. } | Error::Missing { .. }) => {
