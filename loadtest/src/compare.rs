@@ -79,6 +79,10 @@ fn floor<T>(work: impl Fn() -> T) -> Result<f64> {
     })
 }
 
+fn health() -> Repeat {
+    Repeat { requests: vec![request("GET", "/healthz", "", "")], expected: "ok" }
+}
+
 type Entrant<'a> = (&'static str, &'a Target, &'a dyn Flow);
 
 async fn race<const N: usize>(
@@ -120,7 +124,7 @@ impl Comparison {
         let rivals: [Entrant<'_>; 2] =
             [("switchboard", &ours, &flows[0]), ("baseline", &baseline, &flows[1])];
         // What the HTTP stack costs with no protocol behind it.
-        let health = Repeat { requests: vec![request("GET", "/healthz", "", "")], expected: "ok" };
+        let health = health();
         let entrants =
             [rivals[0], rivals[1], ("nginx", nginx, &flows[0]), ("switchboard, `/healthz`", &ours, &health)];
         let [ours, baseline, nginx, _] = race(*effort, report, "Room poll", Pace::Flat, entrants).await?;
@@ -304,6 +308,10 @@ impl Comparison {
         const NAMES: [&str; 3] = ["switchboard", "switchboard, 2 cores", "switchboard, 10 times the state"];
         let start = |cores| Target::switchboard(cores, &["signaling.max_rooms=200000"]);
         let targets = [start(1)?, start(2)?, start(1)?];
+        // It needs no partition, so this is what a second core costs with no hop.
+        let health = health();
+        let entrants = [0, 1].map(|at| (NAMES[at], &targets[at], &health as &dyn Flow));
+        race(self.effort, &mut self.report, "`/healthz` at scale", Pace::Flat, entrants).await?;
         for name in ["Room poll at scale", "Lease request at scale"] {
             let mut flows = Vec::new();
             for (target, times) in targets.iter().zip([1, 1, 10]) {

@@ -141,6 +141,7 @@ async fn settled(server: &Target) -> Result<f64> {
 }
 
 async fn messages() -> Result<()> {
+    let mut totals = Vec::new();
     for count in [1_000_000, 10_000_000] {
         let home = scratch()?;
         let server = Target::switchboard_in(home.path(), 1, &[])?;
@@ -165,7 +166,10 @@ async fn messages() -> Result<()> {
             running / 1e6,
             restarted / 1e6
         );
+        totals.push((count as f64, running));
     }
+    // This leaves out the buffers that any traffic makes grow.
+    println!("Each further message: {:.0} bytes", (totals[1].1 - totals[0].1) / (totals[1].0 - totals[0].0));
     Ok(())
 }
 
