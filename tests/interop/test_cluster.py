@@ -14,7 +14,8 @@ def test_every_protocols_black_box_tests_pass_through_random_nodes(nats):
     protocols = ["signaling::", "leases::", "gateway::", "parley::", "mailbox::", "spelling::", "turn::"]
     protocols += ["peerjs::", "y_webrtc::"]
     # Those damage a file in the data directory.
-    command = [*"cargo test --quiet --workspace --test server -- --skip a_damaged_".split(), *protocols]
+    skipped = ["--skip", "a_damaged_"]
+    command = ["cargo", "test", "--quiet", "--workspace", "--test", "server", "--", *protocols, *skipped]
     subprocess.run(
         command, cwd=ROOT, env={**os.environ, "TEST_CLUSTER": settings, "TEST_CORES": "2"}, check=True
     )
