@@ -1,14 +1,13 @@
 //! Binds a listener for each core, and accepts on it.
 
-use std::future::poll_fn;
+use std::cell::Cell;
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use futures_util::future::{join, join_all};
 use monoio::io::Canceller;
 use socket2::{Domain, Type};
 
@@ -21,6 +20,8 @@ const BACKLOG: i32 = 4096;
 /// A killed server's ring can hold its port for a moment after the process has gone.
 const PORT_PATIENCE: Duration = Duration::from_secs(2);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+/// On a ring, an accept takes a whole turn, which on a busy core is milliseconds. On epoll it does not wait.
+const ACCEPTS_IN_FLIGHT: usize = 8;
 const ACCEPTS_PER_TURN: u32 = 64;
 /// A proxy sends its header at once. Until then its connection is under no cap but this one, for each core.
 const PROXY_HEADER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -121,41 +122,43 @@ pub async fn serve_behind_proxies<H: Handler>(
     let entrance = Rc::new(Entrance { tls, drain: drain.clone(), admit });
     listener.set_nonblocking(monoio::utils::is_legacy())?;
     let listener = monoio::net::TcpListener::from_std(listener)?;
-    let mut canceller = Some(Canceller::new());
-    let mut failing = false;
-    let mut accepted = 0u32;
-    while let Some(handle) = canceller.as_ref().map(Canceller::handle) {
-        // Dropping a pending accept would leak the descriptor, so it is cancelled and awaited.
-        let mut accept = pin!(listener.cancelable_accept(handle));
-        let outcome = poll_fn(|cx| {
-            if let Poll::Ready(()) = drain.stop_accepting.poll_take(cx) {
-                canceller.take().map(Canceller::cancel);
-            }
-            accept.as_mut().poll(cx)
-        });
-        match outcome.await {
-            Ok((stream, address)) => {
-                failing = false;
-                if !is_proxy(address.ip().to_canonical()) {
-                    entrance.enter(Socket::new(stream, None), address);
-                } else if Rc::strong_count(&entrance) <= MAX_AWAITED_HEADERS {
-                    spawn(entrance.clone().enter_from_proxy(Socket::new(stream, None), address));
+    let canceller = Canceller::new();
+    let (handle, is_closing, is_failing) = (canceller.handle(), Cell::new(false), Cell::new(false));
+    let accept = async |_| {
+        let mut accepted = 0u32;
+        while !is_closing.get() {
+            match listener.cancelable_accept(handle.clone()).await {
+                Ok((stream, address)) => {
+                    is_failing.set(false);
+                    if !is_proxy(address.ip().to_canonical()) {
+                        entrance.enter(Socket::new(stream, None), address);
+                    } else if Rc::strong_count(&entrance) <= MAX_AWAITED_HEADERS {
+                        spawn(entrance.clone().enter_from_proxy(Socket::new(stream, None), address));
+                    }
+                    accepted = accepted.wrapping_add(1);
+                    if accepted.is_multiple_of(ACCEPTS_PER_TURN) {
+                        yield_now().await;
+                    }
                 }
-                accepted = accepted.wrapping_add(1);
-                if accepted.is_multiple_of(ACCEPTS_PER_TURN) {
-                    yield_now().await;
+                Err(error) if is_closing.get() || error.kind() == io::ErrorKind::ConnectionAborted => {}
+                // Most likely out of descriptors. Trying again at once would spin.
+                Err(error) => {
+                    if !is_failing.replace(true) {
+                        tracing::warn!(%error, "cannot accept connections; retrying");
+                    }
+                    sleep(ACCEPT_BACKOFF).await;
                 }
-            }
-            Err(error) if canceller.is_none() || error.kind() == io::ErrorKind::ConnectionAborted => {}
-            // Most likely out of descriptors. Trying again at once would spin.
-            Err(error) => {
-                if !std::mem::replace(&mut failing, true) {
-                    tracing::warn!(%error, "cannot accept connections; retrying");
-                }
-                sleep(ACCEPT_BACKOFF).await;
             }
         }
-    }
+    };
+    // Dropping a pending accept would leak the descriptor, so each is cancelled and awaited.
+    let close = async {
+        drain.stop_accepting.wait().await;
+        is_closing.set(true);
+        canceller.cancel();
+    };
+    let in_flight = if monoio::utils::is_legacy() { 1 } else { ACCEPTS_IN_FLIGHT };
+    join(close, join_all((0..in_flight).map(&accept))).await;
     Ok(())
 }
 
