@@ -70,7 +70,9 @@ impl Flusher {
         for peer in self.queued.borrow_mut().drain(..) {
             peer.awaits_flush.set(false);
             let mut socket = peer.socket.borrow_mut();
-            if socket.has_short_output() && socket.poll_flush(cx).is_pending() {
+            let is_under_way = socket.has_short_output() && socket.poll_flush(cx).is_pending();
+            // On epoll, a send that has not ended at once has stalled.
+            if is_under_way && !monoio::utils::is_legacy() {
                 self.sending.borrow_mut().push(Rc::downgrade(&peer));
             } else if socket.has_output() {
                 peer.outgoing.raise();
@@ -107,6 +109,8 @@ mod tests {
             stream.set_nonblocking(driver == Driver::Epoll).unwrap();
             let main = async {
                 let socket = Socket::new(monoio::net::TcpStream::from_std(stream).unwrap(), None);
+                // On epoll, this is when the socket is found to be writable.
+                yield_now().await;
                 test(Rc::new(Peer::new(address, false, socket)), client).await;
             };
             crate::run(driver, main).unwrap();
@@ -129,8 +133,6 @@ mod tests {
     #[test]
     fn short_output_is_sent_and_forgotten_without_the_connections_task() {
         on_each_driver(async |peer, mut client| {
-            // On epoll, this is when the socket is found to be writable.
-            yield_now().await;
             assert!(!send(&peer, b"one").await && !send(&peer, b"two").await);
             assert!(peer.socket.borrow().is_flushed());
             let mut received = [0; 6];

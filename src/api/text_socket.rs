@@ -21,7 +21,8 @@ const MISSED_PINGS: u32 = 2;
 const INTERVALS_UNTIL_EXPIRY: u32 = 4;
 /// What a shorter message counts as against the rate.
 const MIN_MESSAGE_COST: usize = 1024;
-/// More unsent bytes than this count against the client's share of `net.max_buffered_bytes`.
+/// More unsent bytes than this count against the client's share of `net.max_buffered_bytes`. `net` sends no more than this
+/// without waking the socket's task, so that task always sees the excess.
 const FREE_BACKLOG: usize = 16 * 1024;
 
 /// The settings that both protocols have.
