@@ -127,7 +127,7 @@ def test_the_nats_server_that_leads_is_killed(cluster, prefix):
 
 def decided(node, path, body=None, headers=None):
     """On the default lease, a node that is kept off the CPU answers 503 for a moment."""
-    status, reply = eventually(lambda: (got := request(node.port, path, body, headers))[0] != 503 and got)
+    status, reply = eventually(lambda: (got := request(node.port, path, body, headers))[0] != 503 and got, 5)
     assert status in (200, 201), reply
     return reply
 

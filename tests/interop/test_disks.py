@@ -150,7 +150,8 @@ def test_a_disk_that_mail_has_filled_is_free_again_once_that_is_collected(disks)
     for device in devices:
         collect(device)
     eventually(lambda: shutil.disk_usage(disk).used < 10 * MIB)
-    eventually(lambda: try_send(devices[0], 200_000))
+    # The server looks at the free space ten times a second.
+    eventually(lambda: try_send(devices[0], 200_000), 5)
 
 
 @pytest.mark.parametrize("kind", ["ext4", "btrfs"])

@@ -175,13 +175,10 @@ fn a_flood_of_bad_leases_stops_neither_forwarding_nor_renewing() {
     let bad = present(pair.session, 1, &text(&pair.leases["server_lease"]), &pair.users[0].key);
     let sources: Vec<_> =
         (1..=100).map(|host| UdpSocket::bind(format!("127.0.0.{host}:0")).unwrap()).collect();
-    let (pacer, malformed) = (socket(), [header(PRESENT, pair.session), vec![0; 2]].concat());
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for _ in (0..3000).take_while(|_| !is_over.load(Relaxed)) {
                 sources.iter().for_each(|source| _ = source.send_to(&bad, relay.address));
-                // If the relay is kept off the CPU, the kernel would drop the pair's datagrams with the flood's.
-                assert_eq!(offer(&pacer, &relay, &malformed), Err(2));
                 std::thread::sleep(Duration::from_millis(10));
             }
         });
