@@ -21,6 +21,7 @@ mod render;
 pub(crate) mod reply;
 mod request;
 mod router;
+pub(crate) mod skim;
 mod stats;
 pub(crate) mod text_socket;
 mod unreadable;

@@ -46,7 +46,7 @@ impl<T: AsRef<str>> Serialize for Long<T> {
     }
 }
 
-/// JSON that [`render`] has made, to be put in another value as it is. Only [`assemble_into`] can serialise it.
+/// JSON that is known to be valid, to be put in another value as it is. Only [`assemble_into`] can serialise it.
 pub(crate) struct Verbatim<'a>(pub(crate) &'a [u8]);
 
 impl Serialize for Verbatim<'_> {

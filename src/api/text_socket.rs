@@ -206,9 +206,3 @@ impl Drop for TextSocket {
         }
     }
 }
-
-/// Checks that `text` is one JSON object, and reads the fields that `T` has. No tree is built of the others.
-pub(crate) fn skim<'a, T: Deserialize<'a>>(text: &'a [u8]) -> Option<T> {
-    // serde would take an array for a struct too.
-    text.trim_ascii_start().starts_with(b"{").then(|| serde_json::from_slice(text).ok())?
-}

@@ -4,11 +4,12 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::de::IntoDeserializer;
+use serde::de::value::Error;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
-use crate::api::json;
-use crate::api::text_socket::skim;
+use crate::api::json::{self, Verbatim};
+use crate::api::skim;
 
 pub(super) const OPEN: Bytes = Bytes::from_static(br#"{"type":"OPEN"}"#);
 pub(super) const ID_TAKEN: Bytes =
@@ -35,25 +36,24 @@ impl Kind {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 pub(super) struct Message<'a> {
     #[serde(rename = "type")]
     pub(super) kind: Kind,
     /// The server says who sent a message, whatever the sender claims.
-    #[serde(skip_deserializing)]
     src: &'a str,
-    #[serde(borrow)]
     pub(super) dst: Cow<'a, str>,
-    #[serde(borrow, skip_serializing_if = "Option::is_none")]
-    payload: Option<&'a RawValue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<Verbatim<'a>>,
 }
 
 impl<'a> Message<'a> {
     /// `None` for a heartbeat, and for anything else that is not for another peer.
     pub(super) fn parse(text: &'a [u8], src: &'a str) -> Option<Self> {
-        skim(text)
-            .filter(|message: &Self| message.dst.len() <= MAX_ID_BYTES)
-            .map(|message| Self { src, ..message })
+        let [kind, dst, payload] = skim::fields(text, ["type", "dst", "payload"])?;
+        let kind: Result<_, Error> = Kind::deserialize(skim::string(kind?)?.into_deserializer());
+        let dst = skim::string(dst?).filter(|dst| dst.len() <= MAX_ID_BYTES)?;
+        Some(Self { kind: kind.ok()?, src, dst, payload: payload.map(|json| Verbatim(json.as_bytes())) })
     }
 
     /// Tells `sender` that its messages for `absent` were not delivered.
@@ -62,9 +62,9 @@ impl<'a> Message<'a> {
     }
 
     pub(super) fn render(&self) -> Bytes {
-        let length = self.src.len() + self.dst.len() + self.payload.map_or(0, |payload| payload.get().len());
+        let length = self.src.len() + self.dst.len() + self.payload.as_ref().map_or(0, |json| json.0.len());
         let mut text = Vec::with_capacity(length + 64);
-        json::render_into(&mut text, self);
+        json::assemble_into(&mut text, self);
         text.into()
     }
 }

@@ -1,13 +1,11 @@
 //! y-webrtc's messages. A published object is checked to be JSON, and copied as it was written.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::api::text_socket::skim;
+use crate::api::skim;
 
 pub(super) const PONG: Bytes = Bytes::from_static(br#"{"type":"pong"}"#);
 /// Applications often name a room after the page's URL.
@@ -23,34 +21,21 @@ pub(super) enum Request {
     Ping,
 }
 
-#[derive(Deserialize)]
-struct Fields<'a> {
-    #[serde(borrow, rename = "type")]
-    kind: Cow<'a, str>,
-    #[serde(borrow)]
-    topic: Option<&'a RawValue>,
-    #[serde(borrow)]
-    topics: Option<&'a RawValue>,
-}
-
-#[derive(Deserialize)]
-struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
-
-fn name(value: &RawValue) -> Option<Name> {
-    let Text(name) = serde_json::from_str(value.get()).ok()?;
-    (name.len() <= MAX_TOPIC_BYTES).then(|| Name::from(&*name))
+fn name(json: &str) -> Option<Name> {
+    skim::string(json).filter(|name| name.len() <= MAX_TOPIC_BYTES).map(|name| Name::from(&*name))
 }
 
 /// The items of a list that can name a topic.
-fn names(list: &RawValue) -> Option<Vec<Name>> {
-    Some(serde_json::from_str::<Vec<&RawValue>>(list.get()).ok()?.into_iter().filter_map(name).collect())
+fn names(list: &str) -> Option<Vec<Name>> {
+    let items: Vec<&RawValue> = serde_json::from_str(list).ok()?;
+    Some(items.into_iter().filter_map(|item| name(item.get())).collect())
 }
 
 impl Request {
     /// `None` for anything that is to be ignored.
     pub(super) fn parse(text: &[u8]) -> Option<Self> {
-        let Fields { kind, topic, topics } = skim(text)?;
-        match &*kind {
+        let [kind, topic, topics] = skim::fields(text, ["type", "topic", "topics"])?;
+        match &*skim::string(kind?)? {
             "subscribe" => names(topics?).map(Self::Subscribe),
             "unsubscribe" => names(topics?).map(Self::Unsubscribe),
             "publish" => name(topic?).map(Self::Publish),
