@@ -41,9 +41,9 @@ impl EventStream {
         };
         let body = Body(Content::Events(keepalive, Box::new(start)));
         let mut response = Response::new(StatusCode::OK, body);
-        response.headers.add("content-type", "text/event-stream");
+        response.headers.add_constant("content-type", "text/event-stream");
         // This keeps nginx from holding events back.
-        response.headers.add("x-accel-buffering", "no");
+        response.headers.add_constant("x-accel-buffering", "no");
         response
     }
 

@@ -166,7 +166,7 @@ impl Origins {
         let origin = str::from_utf8(origin).ok().filter(|origin| origin.is_ascii()).ok_or(Refusal::Origin)?;
         if self.names(origin, request.header("host")) {
             // The server has no cookies, but a browser drops the reply to a request that was told to send them.
-            headers.add("access-control-allow-credentials", "true");
+            headers.add_constant("access-control-allow-credentials", "true");
         } else if !self
             .allowed
             .iter()
@@ -175,8 +175,8 @@ impl Origins {
             return Err(Refusal::Origin);
         }
         headers.add("access-control-allow-origin", origin);
-        headers.add("access-control-expose-headers", EXPOSED_HEADERS);
-        headers.add("vary", "Origin");
+        headers.add_constant("access-control-expose-headers", EXPOSED_HEADERS);
+        headers.add_constant("vary", "Origin");
         Ok(headers)
     }
 
@@ -220,9 +220,9 @@ impl Origins {
             "access-control-allow-headers",
             Vec::from_iter([ALLOWED_HEADERS].into_iter().chain(names)).join(", "),
         );
-        headers.add("access-control-max-age", "7200");
+        headers.add_constant("access-control-max-age", "7200");
         if request.header("access-control-request-private-network").is_some() {
-            headers.add("access-control-allow-private-network", "true");
+            headers.add_constant("access-control-allow-private-network", "true");
         }
     }
 }

@@ -16,7 +16,7 @@ pub(crate) fn empty(status: StatusCode) -> Response {
 /// A reply whose body is ready.
 pub(crate) fn content(status: StatusCode, content_type: &'static str, body: impl Into<Body>) -> Response {
     let mut response = Response::new(status, body);
-    response.headers.add("content-type", content_type);
+    response.headers.add_constant("content-type", content_type);
     response
 }
 
@@ -33,7 +33,7 @@ pub(crate) fn error(kind: &ErrorKind, body: &impl Serialize) -> Response {
     kind.retry_after.into_iter().for_each(|secs| response.headers.add_number("retry-after", secs));
     match kind.status {
         StatusCode::UNAUTHORIZED => response.headers.add("www-authenticate", kind.scheme),
-        StatusCode::UPGRADE_REQUIRED => response.headers.add("sec-websocket-version", "13"),
+        StatusCode::UPGRADE_REQUIRED => response.headers.add_constant("sec-websocket-version", "13"),
         _ => {}
     }
     response

@@ -36,7 +36,10 @@ pub(crate) struct Request {
 impl Request {
     /// The route's one path parameter, percent-decoded.
     pub(crate) fn parameter(&self) -> Cow<'_, str> {
-        percent_encoding::percent_decode_str(&self.http.path()[self.parameter.clone()]).decode_utf8_lossy()
+        match &self.http.path()[self.parameter.clone()] {
+            text if text.contains('%') => percent_encoding::percent_decode_str(text).decode_utf8_lossy(),
+            text => text.into(),
+        }
     }
 
     /// The method, and the path with its query, as they were sent.
@@ -45,6 +48,7 @@ impl Request {
     }
 
     /// A header's value, unless it is absent, empty or not text.
+    #[inline]
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         self.http.header(name).filter(|value| !value.is_empty())
     }

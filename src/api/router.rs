@@ -143,7 +143,7 @@ impl Router {
             cors.shrink();
         }
         response.map(move |mut response| {
-            response.headers.add("cache-control", "no-store");
+            response.headers.add_constant("cache-control", "no-store");
             response.headers.append(&cors);
             let time = clock::refresh() - started;
             // Only a success shows that the length was true.

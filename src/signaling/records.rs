@@ -2,11 +2,9 @@
 //!
 //! These types, and every type in them, are a released format and never change.
 
-use std::sync::Arc;
-
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::room::{EMPTY_ROOM_BYTES, Room, Side};
+use super::room::{EMPTY_ROOM_BYTES, Posted, Room, Side};
 use super::state::Rules;
 use super::wire::{Candidate, JoinCode, Sdp, Status, Token};
 use crate::api::Meter;
@@ -49,7 +47,7 @@ impl From<&Room> for SavedRoom {
             candidates: side
                 .candidates
                 .iter()
-                .map(|(until, candidate)| (*until, Candidate::clone(candidate)))
+                .map(|posted| (posted.expires_at, Candidate::clone(&posted.candidate)))
                 .collect(),
             expired: side.expired as u64,
             idempotency_keys: side.idempotency_keys.clone(),
@@ -100,7 +98,7 @@ impl SavedSide {
             candidates: self
                 .candidates
                 .into_iter()
-                .map(|(until, candidate)| (until, Arc::new(candidate)))
+                .map(|(until, candidate)| Posted::new(candidate, until))
                 .collect(),
             expired: self.expired as usize,
             idempotency_keys: self.idempotency_keys,

@@ -1,8 +1,10 @@
 //! One room's rules.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::fast::FixedState;
 
 use super::error::Error;
 use super::state::Rules;
@@ -22,13 +24,32 @@ pub(super) enum Role {
     Guest,
 }
 
+/// A candidate in a room. Its size and hash are kept beside it, so that adding another reads none of the others.
+pub(super) struct Posted {
+    pub(super) candidate: Arc<Candidate>,
+    pub(super) expires_at: Timestamp,
+    size: usize,
+    hash: u64,
+}
+
+impl Posted {
+    pub(super) fn new(candidate: Candidate, expires_at: Timestamp) -> Self {
+        let (size, hash) = (candidate.size(), FixedState::default().hash_one(candidate.identity()));
+        Self { candidate: Arc::new(candidate), expires_at, size, hash }
+    }
+
+    fn duplicates(&self, other: &Self) -> bool {
+        self.hash == other.hash && self.candidate.identity() == other.candidate.identity()
+    }
+}
+
 /// What one peer has posted.
 #[derive(Default)]
 pub(super) struct Side {
     pub(super) token: Option<Token>,
     pub(super) sdp: Option<Sdp>,
-    /// The live candidates, oldest first, with the times at which they go.
-    pub(super) candidates: Vec<(Timestamp, Arc<Candidate>)>,
+    /// The live candidates, oldest first.
+    pub(super) candidates: Vec<Posted>,
     /// How many have expired. They still count towards a candidate's number.
     pub(super) expired: usize,
     /// Hashes of the keys.
@@ -39,12 +60,14 @@ impl Side {
     /// SDP counts twice, because the rendered snapshot holds a copy.
     pub(super) fn size(&self) -> usize {
         2 * self.sdp.as_ref().map_or(0, Sdp::size)
-            + self.candidates.iter().map(|(_, candidate)| candidate.size()).sum::<usize>()
+            + self.candidates.iter().map(|posted| posted.size).sum::<usize>()
     }
 
     fn expire(&mut self, now: Timestamp) {
-        self.expired +=
-            self.candidates.drain(..self.candidates.partition_point(|(until, _)| *until <= now)).count();
+        self.expired += self
+            .candidates
+            .drain(..self.candidates.partition_point(|posted| posted.expires_at <= now))
+            .count();
     }
 }
 
@@ -176,13 +199,14 @@ impl Room {
         if key.is_some_and(|key| side.idempotency_keys.contains(&key)) {
             return Ok(());
         }
-        let is_new = !side.candidates.iter().any(|(_, known)| known.duplicates(&candidate));
+        let posted = Posted::new(candidate, now.wall + rules.settings.ice_ttl_secs);
+        let is_new = !side.candidates.iter().any(|known| known.duplicates(&posted));
         if is_new {
             if side.candidates.len() >= rules.settings.max_candidates {
                 return Err(Error::TooManyCandidates);
             }
-            self.memory.resize(size + candidate.size())?;
-            side.candidates.push((now.wall + rules.settings.ice_ttl_secs, Arc::new(candidate)));
+            self.memory.resize(size + posted.size)?;
+            side.candidates.push(posted);
         }
         side.idempotency_keys.extend(key.filter(|_| side.idempotency_keys.len() < MAX_IDEMPOTENCY_KEYS));
         if is_new {
@@ -205,7 +229,7 @@ impl Room {
         let wanted = other.candidates.iter().skip(since.unwrap_or(0).saturating_sub(other.expired));
         let (mode, last_seq) =
             since.map_or(("full", 0), |_| ("delta", other.expired + other.candidates.len()));
-        let items = wanted.map(|(_, candidate)| candidate.clone()).collect();
+        let items = wanted.map(|posted| posted.candidate.clone()).collect();
         Candidates { items, mode, last_seq, closed: self.status == Status::Closed }
     }
 
@@ -226,7 +250,8 @@ impl Room {
     }
 
     pub(super) fn clock_stepped(&mut self, step: ClockStep) {
-        let candidates = self.sides.iter_mut().flat_map(|side| &mut side.candidates).map(|(until, _)| until);
+        let candidates =
+            self.sides.iter_mut().flat_map(|side| &mut side.candidates).map(|posted| &mut posted.expires_at);
         candidates
             .chain([&mut self.created_at, &mut self.updated_at, &mut self.expires_at])
             .for_each(|time| step.apply(time));

@@ -38,16 +38,25 @@ pub(super) struct RoomCode(pub(super) u64);
 impl RoomCode {
     const ALPHABET: &[u8; 31] = b"23456789ABCDEFGHJKMNPQRSTUVWXYZ";
     const LENGTH: usize = 8;
+    /// Each byte's place in the alphabet, in either case.
+    const DIGITS: [Option<u8>; 256] = {
+        let (mut digits, mut at) = ([None; 256], 0);
+        while at < Self::ALPHABET.len() {
+            digits[Self::ALPHABET[at] as usize] = Some(at as u8);
+            digits[Self::ALPHABET[at].to_ascii_lowercase() as usize] = Some(at as u8);
+            at += 1;
+        }
+        digits
+    };
 
     pub(super) fn draw(partition: Partition, rng: &mut impl Rng) -> Self {
         Self(rng.random_range(0..31u64.pow(Self::LENGTH as u32) >> 8) << 8 | u64::from(partition.0))
     }
 
     pub(super) fn parse(text: &str) -> Option<Self> {
-        let digit =
-            |letter: u8| Self::ALPHABET.iter().position(|known| *known == letter.to_ascii_uppercase());
+        let digit = |letter: u8| Self::DIGITS[usize::from(letter)].map(u64::from);
         let letters: [u8; Self::LENGTH] = text.trim().as_bytes().try_into().ok()?;
-        letters.into_iter().try_fold(0, |code, letter| Some(code * 31 + digit(letter)? as u64)).map(Self)
+        letters.into_iter().try_fold(0, |code, letter| Some(code * 31 + digit(letter)?)).map(Self)
     }
 
     pub(super) fn partition(self) -> Partition {
@@ -191,9 +200,9 @@ impl Candidate {
             .ok_or(Error::CandidateTooLarge)
     }
 
-    pub(super) fn duplicates(&self, other: &Self) -> bool {
-        (&self.candidate, &self.sdp_mid, self.sdp_m_line_index)
-            == (&other.candidate, &other.sdp_mid, other.sdp_m_line_index)
+    /// What a repeat of it has too.
+    pub(super) fn identity(&self) -> (&str, Option<&str>, Option<u16>) {
+        (&self.candidate, self.sdp_mid.as_deref(), self.sdp_m_line_index)
     }
 
     pub(super) fn size(&self) -> usize {

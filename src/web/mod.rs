@@ -89,7 +89,7 @@ async fn redirect(page: &str) -> Result<Response, Refusal> {
 async fn serve((_, content_type, contents): &Asset) -> Result<Response, Refusal> {
     let mut response = reply::content(StatusCode::OK, content_type, contents.clone());
     response.headers.add("content-security-policy", POLICY);
-    response.headers.add("x-content-type-options", "nosniff");
-    response.headers.add("referrer-policy", "same-origin");
+    response.headers.add_constant("x-content-type-options", "nosniff");
+    response.headers.add_constant("referrer-policy", "same-origin");
     Ok(response)
 }

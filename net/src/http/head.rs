@@ -38,14 +38,24 @@ impl Span {
     }
 }
 
+/// Whether a header's `name` is the `known` one, in any case. That has only letters, digits and hyphens, and the
+/// bytes that differ from a digit or a hyphen in the bit for case are control characters, which no name has.
+#[inline]
+pub(super) fn is_same_name(name: &[u8], known: &str) -> bool {
+    const CASE_BIT: u8 = 0x20;
+    // Without a short circuit, the compiler compares many bytes at once.
+    name.len() == known.len()
+        && name.iter().zip(known.bytes()).fold(0, |bits, (a, b)| bits | (a ^ b)) & !CASE_BIT == 0
+}
+
 #[derive(Default)]
 pub(super) struct Head {
     pub(super) bytes: Vec<u8>,
     pub(super) method: Method,
     pub(super) version: Version,
-    /// The path and the query.
-    pub(super) target: Span,
-    pub(super) path: Span,
+    /// The path and the query. As a copy, it need not be checked again each time that it is read as text.
+    pub(super) target: String,
+    pub(super) path_length: usize,
     /// Each header's name and value.
     pub(super) fields: Vec<(Span, Span)>,
     /// The body's declared length. A chunked body has none.
@@ -68,14 +78,9 @@ impl Head {
     pub(super) fn copy_from(&mut self, parts: &Parts, body_length: Option<u64>) {
         (self.method, self.version, self.body_length) = (parts.method.clone(), parts.version, body_length);
         self.fields.clear();
-        self.path = self.push(parts.uri.path().as_bytes());
-        parts
-            .uri
-            .query()
-            .into_iter()
-            .flat_map(|query| ["?", query])
-            .for_each(|text| _ = self.push(text.as_bytes()));
-        self.target = (0..self.bytes.len()).into();
+        parts.uri.path().clone_into(&mut self.target);
+        self.path_length = self.target.len();
+        self.target.extend(parts.uri.query().into_iter().flat_map(|query| ["?", query]));
         // HTTP/2 has the host in its request line.
         let host = parts
             .uri
@@ -124,12 +129,31 @@ impl DerefMut for PooledHead {
 
 impl Drop for PooledHead {
     fn drop(&mut self) {
-        let Some(mut head) = self.0.take().filter(|head| (1..=SMALL_BUFFER).contains(&head.bytes.capacity()))
-        else {
-            return;
+        let is_worth_keeping = |head: &mut Box<Head>| {
+            (1..=SMALL_BUFFER).contains(&head.bytes.capacity()) && head.target.capacity() <= SMALL_BUFFER
         };
+        let Some(mut head) = self.0.take_if(is_worth_keeping) else { return };
         head.bytes.clear();
         head.body = Span::default();
         SPARE.with_borrow_mut(|spare| spare.extend((spare.len() < MAX_SPARE).then_some(head)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_matches_exactly_when_it_is_the_same_but_for_case() {
+        for known in ('a'..='z').chain('0'..='9').chain(['-']).map(|last| format!("x-{last}")) {
+            for name in (b' '..=u8::MAX).map(|last| [b'X', b'-', last]) {
+                assert_eq!(
+                    is_same_name(&name, &known),
+                    name.eq_ignore_ascii_case(known.as_bytes()),
+                    "{name:?}"
+                );
+            }
+            assert!(!is_same_name(b"x-", &known));
+        }
     }
 }

@@ -9,7 +9,7 @@ use std::mem::MaybeUninit;
 use hyper::{Method, Version};
 
 use super::MAX_HEAD_BYTES;
-use super::head::{Head, Span};
+use super::head::{Head, Span, is_same_name};
 
 /// The same as hyper's.
 const MAX_HEADERS: usize = 100;
@@ -44,19 +44,18 @@ pub(super) fn parse(bytes: &[u8], head: &mut Head) -> Parsed {
         framing.note(name, value);
         head.fields.push((Span::of(name.as_bytes(), bytes), Span::of(value, bytes)));
     }
-    let (is_1_1, target) = (request.version == Some(1), request.path.unwrap_or_default().as_bytes());
+    let (is_1_1, target) = (request.version == Some(1), request.path.unwrap_or_default());
     // RFC 9112 has a connection closed after a request with two framings.
     let closes = framing.says_close
         || !(is_1_1 || framing.says_keep_alive)
         || (framing.is_encoded && framing.length.is_some());
-    let is_plain =
-        is_1_1 && !framing.is_unusual && target.starts_with(b"/") && target.iter().all(is_plain_in_target);
+    let is_plain = is_1_1 && !framing.is_unusual && target.starts_with('/') && is_plain_target(target);
     let Some(method) = request.method.and_then(usual_method).filter(|_| is_plain) else {
         return Parsed::Unusual { closes };
     };
-    let path = target.split(|byte| *byte == b'?').next().unwrap_or(target);
     (head.method, head.version, head.body_length) = (method, Version::HTTP_11, framing.length.or(Some(0)));
-    (head.target, head.path) = (Span::of(target, bytes), Span::of(path, bytes));
+    target.clone_into(&mut head.target);
+    head.path_length = target.bytes().position(|byte| byte == b'?').unwrap_or(target.len());
     Parsed::Plain { length, closes }
 }
 
@@ -72,9 +71,19 @@ fn usual_method(name: &str) -> Option<Method> {
     })
 }
 
-/// The characters that RFC 3986 allows in a path or a query.
-fn is_plain_in_target(byte: &u8) -> bool {
-    matches!(byte, b'!' | b'$'..=b';' | b'=' | b'?'..=b'Z' | b'_' | b'a'..=b'z' | b'~')
+/// Whether it has only the characters that RFC 3986 allows in a path or a query.
+fn is_plain_target(target: &str) -> bool {
+    // An id's characters cannot be predicted, so a table is faster than branches.
+    const IS_ALLOWED: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0);
+        while byte < u8::MAX {
+            table[byte as usize] =
+                matches!(byte, b'!' | b'$'..=b';' | b'=' | b'?'..=b'Z' | b'_' | b'a'..=b'z' | b'~');
+            byte += 1;
+        }
+        table
+    };
+    target.bytes().all(|byte| IS_ALLOWED[usize::from(byte)])
 }
 
 /// What the headers say of where the request and the connection end.
@@ -89,7 +98,7 @@ struct Framing {
 
 impl Framing {
     fn note(&mut self, name: &str, value: &[u8]) {
-        let is = |known: &str| name.eq_ignore_ascii_case(known);
+        let is = |known: &str| is_same_name(name.as_bytes(), known);
         if is("content-length") {
             let is_number =
                 (1..=MAX_LENGTH_DIGITS).contains(&value.len()) && value.iter().all(u8::is_ascii_digit);

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use hyper::{Method, Version};
 
 use super::body::{BodyError, Rest};
-use super::head::{PooledHead, Span};
+use super::head::{PooledHead, Span, is_same_name};
 use crate::clock;
 use crate::peer::{Peer, Phase, RECHECK_EVERY};
 
@@ -45,23 +45,19 @@ impl Request {
         self.head.version
     }
 
-    fn text(&self, span: Span) -> &str {
-        str::from_utf8(self.head.get(span)).expect("both parsers take only UTF-8 in a target")
-    }
-
     /// The path and the query, as they were sent.
     pub fn target(&self) -> &str {
-        self.text(self.head.target)
+        &self.head.target
     }
 
     /// The path, as it was sent.
     pub fn path(&self) -> &str {
-        self.text(self.head.path)
+        &self.head.target[..self.head.path_length]
     }
 
     /// What follows the `?`, if there is one.
     pub fn query(&self) -> Option<&str> {
-        (self.head.target.len() > self.head.path.len()).then(|| &self.target()[self.head.path.len() + 1..])
+        self.head.target.get(self.head.path_length + 1..)
     }
 
     /// Every header's name and value.
@@ -73,8 +69,7 @@ impl Request {
     #[inline]
     pub fn headers(&self, name: &str) -> impl DoubleEndedIterator<Item = &[u8]> {
         let head = &*self.head;
-        let is_wanted =
-            move |own: Span| own.len() == name.len() && head.get(own).eq_ignore_ascii_case(name.as_bytes());
+        let is_wanted = move |own: Span| own.len() == name.len() && is_same_name(head.get(own), name);
         head.fields.iter().filter(move |(own, _)| is_wanted(*own)).map(|(_, value)| head.get(*value))
     }
 

@@ -53,13 +53,27 @@ impl Headers {
     /// Adds a header, whose name must be in lower case. A value that would break its line is left out.
     #[inline]
     pub fn add(&mut self, name: &'static str, value: impl AsRef<[u8]>) {
-        // Without a short circuit, the compiler checks many bytes at once.
-        if !value.as_ref().iter().fold(false, |found, byte| found | (*byte < b' ') | (*byte == 0x7f)) {
-            let lines = self.lines();
-            [name.as_bytes(), b": ", value.as_ref(), b"\r\n"]
-                .into_iter()
-                .for_each(|part| lines.extend_from_slice(part));
+        if fits_on_a_line(value.as_ref()) {
+            self.push(name, value.as_ref());
         }
+    }
+
+    /// As [`Headers::add`], for a value that is written in the source, and so needs no check.
+    #[inline]
+    pub fn add_constant(&mut self, name: &'static str, value: &'static str) {
+        debug_assert!(fits_on_a_line(value.as_bytes()));
+        self.push(name, value.as_bytes());
+    }
+
+    /// Inlined, the constant parts are copied without a call.
+    #[inline(always)]
+    fn push(&mut self, name: &str, value: &[u8]) {
+        let lines = self.lines();
+        lines.reserve(name.len() + value.len() + 4);
+        lines.extend_from_slice(name.as_bytes());
+        lines.extend_from_slice(b": ");
+        lines.extend_from_slice(value);
+        lines.extend_from_slice(b"\r\n");
     }
 
     /// Adds a header whose value is a number.
@@ -69,7 +83,9 @@ impl Headers {
 
     /// Adds all of `others`.
     pub fn append(&mut self, others: &Self) {
-        self.lines().extend_from_slice(&others.0);
+        if !others.0.is_empty() {
+            self.lines().extend_from_slice(&others.0);
+        }
     }
 
     /// Gives back the room that is not used, ahead of a long wait.
@@ -89,12 +105,22 @@ impl Headers {
         &self.0
     }
 
+    #[inline]
     fn lines(&mut self) -> &mut Vec<u8> {
         if self.0.capacity() == 0 {
-            self.0 = SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(LINES_BYTES));
+            self.0 = spare_lines();
         }
         &mut self.0
     }
+}
+
+fn spare_lines() -> Vec<u8> {
+    SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(LINES_BYTES))
+}
+
+fn fits_on_a_line(value: &[u8]) -> bool {
+    // Without a short circuit, the compiler checks many bytes at once.
+    !value.iter().fold(false, |found, byte| found | (*byte < b' ') | (*byte == 0x7f))
 }
 
 impl Drop for Headers {

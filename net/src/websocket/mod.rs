@@ -114,8 +114,8 @@ impl WebSocket {
             })) as _
         });
         let mut response = Response::new(StatusCode::SWITCHING_PROTOCOLS, Body(Content::Upgrade(takeover)));
-        response.headers.add("connection", "Upgrade");
-        response.headers.add("upgrade", "websocket");
+        response.headers.add_constant("connection", "Upgrade");
+        response.headers.add_constant("upgrade", "websocket");
         response.headers.add("sec-websocket-accept", tungstenite::handshake::derive_accept_key(key));
         Ok(response)
     }

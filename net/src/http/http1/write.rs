@@ -49,28 +49,27 @@ pub(super) fn response(socket: &mut Socket, mut response: Response, manner: &mut
 }
 
 fn head(out: &mut Vec<u8>, response: &Response, manner: &Manner) {
-    let mut put = |bytes: &[u8]| out.extend_from_slice(bytes);
-    put(if manner.is_1_0 { b"HTTP/1.0 " } else { b"HTTP/1.1 " });
-    put(response.status.as_str().as_bytes());
-    put(b" ");
-    put(response.status.canonical_reason().unwrap_or_default().as_bytes());
-    put(b"\r\n");
-    put(response.headers.as_bytes());
+    out.extend_from_slice(if manner.is_1_0 { b"HTTP/1.0 " } else { b"HTTP/1.1 " });
+    out.extend_from_slice(response.status.as_str().as_bytes());
+    out.extend_from_slice(b" ");
+    out.extend_from_slice(response.status.canonical_reason().unwrap_or_default().as_bytes());
+    out.extend_from_slice(b"\r\n");
+    out.extend_from_slice(response.headers.as_bytes());
     match &response.body.0 {
         Content::Upgrade(_) => {}
-        _ if manner.closes => put(b"connection: close\r\n"),
-        _ if manner.is_1_0 => put(b"connection: keep-alive\r\n"),
+        _ if manner.closes => out.extend_from_slice(b"connection: close\r\n"),
+        _ if manner.is_1_0 => out.extend_from_slice(b"connection: keep-alive\r\n"),
         _ => {}
     }
     match response.body.length() {
         _ if !response.may_have_body() => {}
         Some(length) => {
-            put(b"content-length: ");
-            put(itoa::Buffer::new().format(length).as_bytes());
-            put(b"\r\n");
+            out.extend_from_slice(b"content-length: ");
+            out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+            out.extend_from_slice(b"\r\n");
         }
         None if manner.is_1_0 || manner.omits_body => {}
-        None => put(b"transfer-encoding: chunked\r\n"),
+        None => out.extend_from_slice(b"transfer-encoding: chunked\r\n"),
     }
     let now = clock::wall().max(SystemTime::UNIX_EPOCH);
     let second = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
@@ -80,6 +79,6 @@ fn head(out: &mut Vec<u8>, response: &Response, manner: &Manner) {
             write!(line, "date: {}\r\n\r\n", httpdate::HttpDate::from(now))
                 .expect("writing to memory succeeds");
         }
-        put(line);
+        out.extend_from_slice(line);
     });
 }
