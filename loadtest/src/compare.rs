@@ -14,8 +14,8 @@ use crate::report::{Report, Workload};
 use crate::target::{Target, beside_us, on_servers_cpu};
 use crate::{Effort, memory};
 
-const POPULATION: usize = 10_000;
-const RELAYS: usize = 100;
+pub const POPULATION: usize = 10_000;
+pub const RELAYS: usize = 100;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Part {
@@ -308,9 +308,14 @@ impl Comparison {
         const NAMES: [&str; 3] = ["switchboard", "switchboard, 2 cores", "switchboard, 10 times the state"];
         let start = |cores| Target::switchboard(cores, &["signaling.max_rooms=200000"]);
         let targets = [start(1)?, start(2)?, start(1)?];
-        // It needs no partition, so this is what a second core costs with no hop.
-        let health = health();
-        let entrants = [0, 1].map(|at| (NAMES[at], &targets[at], &health as &dyn Flow));
+        // It needs no partition, so this is what a second core costs with no hop, and what it costs any server.
+        let (health, bare) = (health(), [Target::bare("constant", 1)?, Target::bare("constant", 2)?]);
+        let entrants: [Entrant<'_>; 4] = [
+            (NAMES[0], &targets[0], &health),
+            (NAMES[1], &targets[1], &health),
+            ("bare loop", &bare[0], &health),
+            ("bare loop, 2 cores", &bare[1], &health),
+        ];
         race(self.effort, &mut self.report, "`/healthz` at scale", Pace::Flat, entrants).await?;
         for name in ["Room poll at scale", "Lease request at scale"] {
             let mut flows = Vec::new();

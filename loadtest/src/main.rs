@@ -1,5 +1,6 @@
 //! Measures switchboard beside its peers. It starts every server itself, on loopback.
 
+mod builds;
 mod cluster;
 mod compare;
 mod datagrams;
@@ -17,6 +18,7 @@ mod target;
 mod tls;
 mod turn;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
@@ -53,6 +55,11 @@ enum Benchmark {
         /// Only these parts
         parts: Vec<compare::Part>,
     },
+    /// Server CPU per operation of another build of switchboard, as a ratio to this one's
+    Builds {
+        /// The other build's binary
+        other: PathBuf,
+    },
     /// The memory of idle sockets, stored envelopes and large uploads
     Memory {
         /// Only these parts
@@ -62,7 +69,7 @@ enum Benchmark {
     Cluster,
     /// Floods of connections and requests, under a cap of 1 GB
     Floods,
-    /// PeerJS and y-webrtc beside their own servers
+    /// PeerJS and y-webrtc beside their own servers, and a bare loop beside those
     Peers,
     /// Restart time, disk use, and latency during compaction
     Storage,
@@ -78,6 +85,7 @@ fn main() -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         match benchmark {
             Benchmark::Compare { parts } => compare::run(effort, &parts).await,
+            Benchmark::Builds { other } => builds::run(effort, &other).await,
             Benchmark::Memory { parts } => memory::run(&parts).await,
             Benchmark::Cluster => cluster::run(effort).await,
             Benchmark::Peers => peers::run(effort).await,

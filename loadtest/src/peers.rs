@@ -1,4 +1,4 @@
-//! PeerJS and y-webrtc, beside their own servers from npm.
+//! PeerJS and y-webrtc, beside their own servers from npm, and a bare loop beside those too.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use crate::pipe::Pipe;
 use crate::report::Report;
 use crate::target::Target;
 
-/// Both, for both servers, fit in 20,000 open files.
+/// Both, for two servers at a time, fit in 20,000 open files.
 const POPULATIONS: [usize; 2] = [800, 8000];
 const SIZES: [usize; 2] = [250, 3000];
 /// How many pairs have a message on its way at a time.
@@ -22,6 +22,22 @@ const AT_ONCE: usize = 100;
 enum Protocol {
     PeerJs,
     YWebrtc,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Server {
+    Switchboard,
+    Original,
+    /// It passes the same text on over plain TCP, in lines.
+    Bare,
+}
+
+/// A server, and its peers.
+struct Loaded {
+    server: Server,
+    target: Target,
+    pairs: Vec<Pair>,
+    kib_for_a_peer: f64,
 }
 
 /// Two peers that talk to each other.
@@ -44,16 +60,26 @@ async fn expect(pipe: &mut Pipe, wanted: &str) -> Result<()> {
     Ok(())
 }
 
+async fn join_bare(target: &Target) -> Result<Pipe> {
+    let mut pipe = Pipe::tcp(target.address).await?;
+    pipe.queue("hello\n");
+    expect(&mut pipe, "hello").await.map(|()| pipe)
+}
+
 impl Protocol {
-    fn servers(self) -> Result<[Target; 2]> {
+    fn start(self, server: Server) -> Result<Target> {
         let ours = ["peerjs", "y_webrtc"]
             .map(|name| [format!("{name}.enabled=true"), format!("{name}.ping_interval_secs=3600")])
             .concat();
-        let theirs = match self {
-            Self::PeerJs => "peer",
-            Self::YWebrtc => "y-webrtc",
-        };
-        Ok([Target::switchboard(1, &Vec::from_iter(ours.iter().map(String::as_str)))?, Target::node(theirs)?])
+        match (server, self) {
+            (Server::Switchboard, _) => {
+                Target::switchboard(1, &Vec::from_iter(ours.iter().map(String::as_str)))
+            }
+            (Server::Original, Self::PeerJs) => Target::node("peer"),
+            (Server::Original, Self::YWebrtc) => Target::node("y-webrtc"),
+            (Server::Bare, Self::PeerJs) => Target::bare("forward", 1),
+            (Server::Bare, Self::YWebrtc) => Target::bare("publish", 1),
+        }
     }
 
     async fn join(self, target: &Target, pair: usize, side: usize) -> Result<Pipe> {
@@ -69,15 +95,21 @@ impl Protocol {
         expect(&mut pipe, greeting).await.map(|()| pipe)
     }
 
-    async fn pairs(self, target: &Target, peers: usize) -> Result<Vec<Pair>> {
-        let mut pairs = Vec::new();
+    async fn load(self, server: Server, peers: usize) -> Result<Loaded> {
+        let (target, mut pairs) = (self.start(server)?, Vec::new());
+        let join = async |pair, side| match server {
+            Server::Bare => join_bare(&target).await,
+            _ => self.join(&target, pair, side).await,
+        };
+        // A server listens before it has finished starting, and what that takes is not the peers' memory.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let before = target.megabytes()?.now;
         for number in 0..peers / 2 {
-            pairs.push(Pair {
-                number,
-                pipes: [self.join(target, number, 0).await?, self.join(target, number, 1).await?],
-            });
+            pairs.push(Pair { number, pipes: [join(number, 0).await?, join(number, 1).await?] });
         }
-        Ok(pairs)
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let kib_for_a_peer = (target.megabytes()?.now - before) * 1e6 / 1024.0 / peers as f64;
+        Ok(Loaded { server, target, pairs, kib_for_a_peer })
     }
 
     /// A message of about `size` bytes, most of it lines of SDP.
@@ -92,20 +124,16 @@ impl Protocol {
     }
 
     /// Every pair takes its turn, so that all connections are in use. y-webrtc's sender gets its message too.
-    async fn measure(
-        self,
-        target: &Target,
-        pairs: &mut [Pair],
-        size: usize,
-        duration: Duration,
-    ) -> Result<Sample> {
+    async fn measure(self, loaded: &mut Loaded, size: usize, duration: Duration) -> Result<Sample> {
+        let Loaded { server, target, pairs, .. } = loaded;
+        let ending = if *server == Server::Bare { "\n" } else { "" };
         let (cpu_before, started, per_worker) = (target.cpu_time()?, Instant::now(), pairs.len() / AT_ONCE);
         let work = async |pairs: &mut [Pair]| {
             let mut latencies = Histogram::<u32>::new(2)?;
             while started.elapsed() < duration {
                 for Pair { number, pipes: [sender, receiver] } in &mut *pairs {
                     let sent_at = Instant::now();
-                    sender.queue(&self.message(*number, size));
+                    sender.queue(&(self.message(*number, size) + ending));
                     sender.flush().await?;
                     expect(receiver, "offer").await?;
                     if let Self::YWebrtc = self {
@@ -125,41 +153,51 @@ impl Protocol {
 
 pub async fn run(effort: Effort) -> Result<()> {
     let mut report = Report::default();
-    println!(
-        "| Protocol | Peers | Figure | switchboard | Its own server | Ratio |\n|---|--:|---|--:|--:|--:|"
-    );
+    println!("| Protocol | Server | Peers | Figure | Measured | Its own server | Ratio |");
+    println!("|---|---|--:|---|--:|--:|--:|");
     for protocol in [Protocol::PeerJs, Protocol::YWebrtc] {
-        let row = |peers: usize, figure: &str, ours: f64, theirs: f64| {
-            println!(
-                "| {protocol:?} | {peers} | {figure} | {ours:.1} | {theirs:.1} | {:.2} |",
-                ours / theirs
+        for (name, server) in [("switchboard", Server::Switchboard), ("bare loop", Server::Bare)] {
+            let row = |peers: usize, figure: &str, ours: f64, theirs: f64| {
+                let ratio = ours / theirs;
+                println!(
+                    "| {protocol:?} | {name} | {peers} | {figure} | {ours:.1} | {theirs:.1} | {ratio:.2} |"
+                );
+            };
+            let mut judge = |what: &str, figure, most| {
+                report.judge(&format!("{protocol:?}, {name}: {what}"), figure, most)
+            };
+            let mut entrants = Vec::new();
+            for peers in POPULATIONS {
+                entrants.extend([
+                    protocol.load(server, peers).await?,
+                    protocol.load(Server::Original, peers).await?,
+                ]);
+            }
+            row(
+                POPULATIONS[1],
+                "KiB for an idle peer",
+                entrants[2].kib_for_a_peer,
+                entrants[3].kib_for_a_peer,
             );
-        };
-        let (mut entrants, mut idle) = (Vec::new(), Vec::new());
-        for peers in POPULATIONS {
-            for server in protocol.servers()? {
-                let before = server.megabytes()?.now;
-                let pairs = protocol.pairs(&server, peers).await?;
-                tokio::time::sleep(Duration::from_secs(2)).await;
-                idle.push((server.megabytes()?.now - before) * 1e6 / 1024.0 / peers as f64);
-                entrants.push((server, pairs));
+            judge("an idle peer, KiB", entrants[2].kib_for_a_peer, 4.0);
+            for size in SIZES {
+                let measure =
+                    async |at: usize, duration| protocol.measure(&mut entrants[at], size, duration).await;
+                let samples: [Sample; 4] = interleave(effort, measure).await?;
+                for (peers, [ours, theirs]) in POPULATIONS.into_iter().zip(samples.as_chunks().0) {
+                    row(peers, &format!("µs for a message of {size} bytes"), ours.cpu, theirs.cpu);
+                    judge(
+                        &format!("{size} bytes among {peers} peers, of its own server"),
+                        ours.cpu / theirs.cpu,
+                        0.33,
+                    );
+                }
+                judge(
+                    &format!("{size} bytes with ten times the peers, of the usual"),
+                    samples[2].cpu / samples[0].cpu,
+                    1.0,
+                );
             }
-        }
-        row(POPULATIONS[1], "KiB for an idle peer", idle[2], idle[3]);
-        report.judge(&format!("{protocol:?}: an idle peer, KiB"), idle[2], 4.0);
-        for size in SIZES {
-            let samples: [Sample; 4] = interleave(effort, async |at, duration| {
-                let (server, pairs) = &mut entrants[at];
-                protocol.measure(server, pairs, size, duration).await
-            })
-            .await?;
-            for (peers, [ours, theirs]) in POPULATIONS.into_iter().zip(samples.as_chunks().0) {
-                row(peers, &format!("µs for a message of {size} bytes"), ours.cpu, theirs.cpu);
-                let what = format!("{protocol:?}: {size} bytes among {peers} peers, of its own server");
-                report.judge(&what, ours.cpu / theirs.cpu, 0.33);
-            }
-            let what = format!("{protocol:?}: {size} bytes with ten times the peers, of the usual");
-            report.judge(&what, samples[2].cpu / samples[0].cpu, 1.0);
         }
     }
     Ok(())

@@ -169,6 +169,16 @@ impl Target {
         bytes: &str,
         settings: &[&str],
     ) -> Result<Self> {
+        Self::serve(&program()?, directory, cores, bytes, settings)
+    }
+
+    /// The switchboard at `program`, with one core.
+    pub fn other_build(program: &Path) -> Result<Self> {
+        let home = scratch()?;
+        Ok(Self::serve(program, home.path(), 1, "unlimited", &[])?.owning(home))
+    }
+
+    fn serve(program: &Path, directory: &Path, cores: usize, bytes: &str, settings: &[&str]) -> Result<Self> {
         let address = free_address()?;
         let usual = [
             format!("listen={address}"),
@@ -188,7 +198,7 @@ impl Target {
             .map(String::as_str)
             .chain(settings.iter().copied())
             .map(|setting| format!("--set={setting}"));
-        let start = [format!("--data={bytes}"), program()?.display().to_string(), "serve".into()];
+        let start = [format!("--data={bytes}"), program.display().to_string(), "serve".into()];
         Self::spawn(
             cores,
             Path::new("prlimit"),
@@ -276,6 +286,12 @@ impl Target {
             ),
         };
         Self::spawn(1, Path::new("node"), &["--input-type=module".into(), "-e".into(), start], address)
+    }
+
+    /// A bare loop for TCP, in one of its modes, with a thread on each of `cores`.
+    pub fn bare(mode: &str, cores: usize) -> Result<Self> {
+        let address = free_address()?;
+        Self::spawn(cores, &beside_us("bare")?, &[address.to_string(), mode.into()], address)
     }
 
     /// A bare loop that forwards datagrams.
@@ -430,7 +446,14 @@ impl Target {
 
 impl Drop for Target {
     fn drop(&mut self) {
-        // It may have ended already.
-        let _ = self.child.kill().and_then(|()| self.child.wait());
+        // An instrumented server writes its profile as it exits.
+        let is_profiled = std::env::var_os("LLVM_PROFILE_FILE").is_some();
+        if let Ok(None) = self.child.try_wait() {
+            let _ = kill_process(
+                Pid::from_child(&self.child),
+                if is_profiled { Signal::TERM } else { Signal::KILL },
+            );
+            let _ = self.child.wait();
+        }
     }
 }
