@@ -4,8 +4,6 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::de::IntoDeserializer;
-use serde::de::value::Error;
 use serde::{Deserialize, Serialize};
 
 use crate::api::json::{self, Verbatim};
@@ -51,9 +49,9 @@ impl<'a> Message<'a> {
     /// `None` for a heartbeat, and for anything else that is not for another peer.
     pub(super) fn parse(text: &'a [u8], src: &'a str) -> Option<Self> {
         let [kind, dst, payload] = skim::fields(text, ["type", "dst", "payload"])?;
-        let kind: Result<_, Error> = Kind::deserialize(skim::string(kind?)?.into_deserializer());
+        let kind = serde_json::from_str(kind?).ok()?;
         let dst = skim::string(dst?).filter(|dst| dst.len() <= MAX_ID_BYTES)?;
-        Some(Self { kind: kind.ok()?, src, dst, payload: payload.map(|json| Verbatim(json.as_bytes())) })
+        Some(Self { kind, src, dst, payload: payload.map(|json| Verbatim(json.as_bytes())) })
     }
 
     /// Tells `sender` that its messages for `absent` were not delivered.
