@@ -151,54 +151,46 @@ impl Protocol {
     }
 }
 
-pub async fn run(effort: Effort) -> Result<()> {
+/// Measures `server`, which is reported as `name`, beside the protocol's own.
+async fn compare(protocol: Protocol, server: Server, name: &str, effort: Effort) -> Result<()> {
+    let row = |peers: usize, figure: &str, ours: f64, theirs: f64| {
+        let ratio = ours / theirs;
+        println!("| {protocol:?} | {name} | {peers} | {figure} | {ours:.1} | {theirs:.1} | {ratio:.2} |");
+    };
     let mut report = Report::default();
+    let mut judge =
+        |what: &str, figure, most| report.judge(&format!("{protocol:?}, {name}: {what}"), figure, most);
+    let mut entrants = Vec::new();
+    for peers in POPULATIONS {
+        entrants.push(protocol.load(server, peers).await?);
+        entrants.push(protocol.load(Server::Original, peers).await?);
+    }
+    let [ours, theirs] = [2, 3].map(|at| entrants[at].kib_for_a_peer);
+    row(POPULATIONS[1], "KiB for an idle peer", ours, theirs);
+    judge("an idle peer, KiB", ours, 4.0);
+    for size in SIZES {
+        let measure = async |at: usize, duration| protocol.measure(&mut entrants[at], size, duration).await;
+        let samples: [Sample; 4] = interleave(effort, measure).await?;
+        for (peers, [ours, theirs]) in POPULATIONS.into_iter().zip(samples.as_chunks().0) {
+            row(peers, &format!("µs for a message of {size} bytes"), ours.cpu, theirs.cpu);
+            judge(
+                &format!("{size} bytes among {peers} peers, of its own server"),
+                ours.cpu / theirs.cpu,
+                0.33,
+            );
+        }
+        let growth = samples[2].cpu / samples[0].cpu;
+        judge(&format!("{size} bytes with ten times the peers, of the usual"), growth, 1.0);
+    }
+    Ok(())
+}
+
+pub async fn run(effort: Effort) -> Result<()> {
     println!("| Protocol | Server | Peers | Figure | Measured | Its own server | Ratio |");
     println!("|---|---|--:|---|--:|--:|--:|");
     for protocol in [Protocol::PeerJs, Protocol::YWebrtc] {
-        for (name, server) in [("switchboard", Server::Switchboard), ("bare loop", Server::Bare)] {
-            let row = |peers: usize, figure: &str, ours: f64, theirs: f64| {
-                let ratio = ours / theirs;
-                println!(
-                    "| {protocol:?} | {name} | {peers} | {figure} | {ours:.1} | {theirs:.1} | {ratio:.2} |"
-                );
-            };
-            let mut judge = |what: &str, figure, most| {
-                report.judge(&format!("{protocol:?}, {name}: {what}"), figure, most)
-            };
-            let mut entrants = Vec::new();
-            for peers in POPULATIONS {
-                entrants.extend([
-                    protocol.load(server, peers).await?,
-                    protocol.load(Server::Original, peers).await?,
-                ]);
-            }
-            row(
-                POPULATIONS[1],
-                "KiB for an idle peer",
-                entrants[2].kib_for_a_peer,
-                entrants[3].kib_for_a_peer,
-            );
-            judge("an idle peer, KiB", entrants[2].kib_for_a_peer, 4.0);
-            for size in SIZES {
-                let measure =
-                    async |at: usize, duration| protocol.measure(&mut entrants[at], size, duration).await;
-                let samples: [Sample; 4] = interleave(effort, measure).await?;
-                for (peers, [ours, theirs]) in POPULATIONS.into_iter().zip(samples.as_chunks().0) {
-                    row(peers, &format!("µs for a message of {size} bytes"), ours.cpu, theirs.cpu);
-                    judge(
-                        &format!("{size} bytes among {peers} peers, of its own server"),
-                        ours.cpu / theirs.cpu,
-                        0.33,
-                    );
-                }
-                judge(
-                    &format!("{size} bytes with ten times the peers, of the usual"),
-                    samples[2].cpu / samples[0].cpu,
-                    1.0,
-                );
-            }
-        }
+        compare(protocol, Server::Switchboard, "switchboard", effort).await?;
+        compare(protocol, Server::Bare, "bare loop", effort).await?;
     }
     Ok(())
 }
