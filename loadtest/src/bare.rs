@@ -1,4 +1,4 @@
-//! The floor for any TCP server: one `recv` and one `send` for each message, and nothing parsed, checked or looked up.
+//! About the least that a TCP server can cost: one `recv` for each message and one `send` for each copy, with nothing parsed or checked.
 //!
 //! It has a pinned thread with its own listener for each CPU that it may use, as switchboard has.
 
