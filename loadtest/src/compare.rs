@@ -11,7 +11,7 @@ use crate::flows::{Reconnect, Repeat, key, leases, mailbox, parley, signaling};
 use crate::http::request;
 use crate::measure::{Flow, Pace, Sample, interleave, measure, median};
 use crate::report::{Report, Workload};
-use crate::target::{Target, beside_us, on_servers_cpu};
+use crate::target::{Target, beside_us, on_servers_cpu, program};
 use crate::{Effort, memory};
 
 pub const POPULATION: usize = 10_000;
@@ -176,7 +176,7 @@ impl Comparison {
         for (protocol, name, most) in
             [("http/1.1", "Room poll over TLS", 0.6), ("h2", "Room poll over HTTP/2", 1.0)]
         {
-            let (ours, nginx) = (Target::switchboard_tls(protocol)?, Target::nginx(Some(protocol))?);
+            let (ours, nginx) = (Target::build(&program()?, Some(protocol))?, Target::nginx(Some(protocol))?);
             let flow = signaling::polls(&ours, POPULATION).await?;
             Self::beside_nginx(*effort, report, name, most, [(&ours, &flow), (&nginx, &flow)]).await?;
             if protocol != "h2" {

@@ -55,10 +55,14 @@ enum Benchmark {
         /// Only these parts
         parts: Vec<compare::Part>,
     },
-    /// Server CPU per operation of another build of switchboard, as a ratio to this one's
+    /// Server CPU per operation of other builds of switchboard, as ratios to this one's
     Builds {
-        /// The other build's binary
-        other: PathBuf,
+        /// The other builds' binaries
+        #[arg(required = true)]
+        others: Vec<PathBuf>,
+        /// Only these workloads
+        #[arg(long, value_delimiter = ',')]
+        only: Vec<builds::Workload>,
     },
     /// The memory of idle sockets, stored envelopes and large uploads
     Memory {
@@ -85,7 +89,7 @@ fn main() -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         match benchmark {
             Benchmark::Compare { parts } => compare::run(effort, &parts).await,
-            Benchmark::Builds { other } => builds::run(effort, &other).await,
+            Benchmark::Builds { others, only } => builds::run(effort, &others, &only).await,
             Benchmark::Memory { parts } => memory::run(&parts).await,
             Benchmark::Cluster => cluster::run(effort).await,
             Benchmark::Peers => peers::run(effort).await,

@@ -55,7 +55,8 @@ pub fn beside_us(name: &str) -> Result<PathBuf> {
     Ok(std::env::current_exe()?.with_file_name(name))
 }
 
-fn program() -> Result<PathBuf> {
+/// The build of switchboard that is measured.
+pub fn program() -> Result<PathBuf> {
     std::env::var_os("SWITCHBOARD").map_or_else(|| beside_us("switchboard"), |path| Ok(path.into()))
 }
 
@@ -172,10 +173,15 @@ impl Target {
         Self::serve(&program()?, directory, cores, bytes, settings)
     }
 
-    /// The switchboard at `program`, with one core.
-    pub fn other_build(program: &Path) -> Result<Self> {
+    /// The switchboard at `program`, with one core. With an ALPN `protocol`, it has TLS.
+    pub fn build(program: &Path, protocol: Option<&str>) -> Result<Self> {
         let home = scratch()?;
-        Ok(Self::serve(program, home.path(), 1, "unlimited", &[])?.owning(home))
+        let tls = protocol.map(|protocol| certify(home.path(), protocol)).transpose()?;
+        let files = ["cert", "key"].map(|name| format!("tls.{name}={}/{name}.pem", home.path().display()));
+        let settings = if tls.is_some() { &[&*files[0], &*files[1]][..] } else { &[] };
+        let mut server = Self::serve(program, home.path(), 1, "unlimited", settings)?.owning(home);
+        server.tls = tls;
+        Ok(server)
     }
 
     fn serve(program: &Path, directory: &Path, cores: usize, bytes: &str, settings: &[&str]) -> Result<Self> {
@@ -210,16 +216,6 @@ impl Target {
     pub fn switchboard(cores: usize, settings: &[&str]) -> Result<Self> {
         let home = scratch()?;
         Ok(Self::switchboard_in(home.path(), cores, settings)?.owning(home))
-    }
-
-    /// switchboard with TLS, to clients that ask for this ALPN `protocol`.
-    pub fn switchboard_tls(protocol: &str) -> Result<Self> {
-        let home = scratch()?;
-        let tls = certify(home.path(), protocol)?;
-        let files = ["cert", "key"].map(|name| format!("tls.{name}={}/{name}.pem", home.path().display()));
-        let mut server = Self::switchboard_in(home.path(), 1, &[&files[0], &files[1]])?.owning(home);
-        server.tls = Some(tls);
-        Ok(server)
     }
 
     /// `switchboard relay` with one core. It has its metrics on the same port number.
