@@ -3,6 +3,10 @@
 //! One task starts the sends, once the tasks that were ready have run, so what they queue for a connection leaves
 //! together. Another collects the outcomes. The kernel nearly always takes a short send whole, and any other is
 //! handed to its connection's task.
+//!
+//! The reads that wait for an answer to that output are started after all of the sends. No reply is then held up by
+//! a read, and on a busy core a nearby client, such as a proxy, has often sent its next request by the time that its
+//! read starts. That read ends at once, which spares the kernel a wait and a wake-up.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -16,6 +20,8 @@ use crate::peer::Peer;
 #[derive(Default)]
 struct Flusher {
     queued: RefCell<Vec<Rc<Peer>>>,
+    /// Connections whose reads follow the sends, and the tasks that wait for those reads.
+    readers: RefCell<Vec<(Weak<Peer>, Waker)>>,
     due: Signal,
     /// A send that stalls stays here until another ends, and must not keep its socket open meanwhile.
     sending: RefCell<Vec<Weak<Peer>>>,
@@ -33,6 +39,20 @@ pub(crate) fn soon(peer: &Rc<Peer>) {
             flusher.due.raise();
         });
     }
+}
+
+/// Pending if the read that `peer` needs now would go ahead of its reply. It is then started after this turn's sends.
+pub(crate) fn poll_read_order(peer: &Rc<Peer>, cx: &mut Context<'_>) -> Poll<()> {
+    let socket = peer.socket.borrow();
+    // On epoll, no read is started until there is something to read.
+    if !socket.has_short_output() || !socket.needs_read() || monoio::utils::is_legacy() {
+        return Poll::Ready(());
+    }
+    FLUSHER.with(|flusher| {
+        flusher.readers.borrow_mut().push((Rc::downgrade(peer), cx.waker().clone()));
+        flusher.due.raise();
+    });
+    Poll::Pending
 }
 
 /// Keeps a connection's output moving. Its task calls this whenever it is about to pause.
@@ -55,6 +75,7 @@ pub(crate) async fn serve() {
         loop {
             flusher.due.wait().await;
             flusher.start_sends(&collector);
+            flusher.start_reads();
         }
     });
     poll_fn(|_| {
@@ -80,6 +101,17 @@ impl Flusher {
         }
     }
 
+    /// A task that has run again meanwhile may have started its read, or ended.
+    fn start_reads(&self) {
+        for (peer, task) in self.readers.borrow_mut().drain(..) {
+            let Some(peer) = peer.upgrade() else { continue };
+            let mut socket = peer.socket.borrow_mut();
+            if socket.needs_read() && socket.poll_fill(&mut Context::from_waker(&task)).is_ready() {
+                task.wake();
+            }
+        }
+    }
+
     /// A task that has been woken here polls its send again, and so is the one that hears of its end.
     fn collect(&self) {
         let cx = &mut Context::from_waker(Waker::noop());
@@ -93,7 +125,7 @@ impl Flusher {
 
 #[cfg(test)]
 mod tests {
-    use std::io::Read;
+    use std::io::{Read, Write};
     use std::net::{TcpListener, TcpStream};
 
     use super::*;
@@ -138,6 +170,34 @@ mod tests {
             let mut received = [0; 6];
             client.read_exact(&mut received).unwrap();
             assert_eq!(&received, b"onetwo");
+        });
+    }
+
+    #[test]
+    fn a_read_that_follows_a_reply_is_started_without_its_task_and_wakes_it() {
+        on_each_driver(async |peer, mut client| {
+            client.write_all(b"next").unwrap();
+            peer.socket.borrow_mut().queue(b"reply");
+            soon(&peer);
+            let mut was_deferred = Vec::new();
+            let next = poll_fn(|cx| {
+                let order = poll_read_order(&peer, cx);
+                was_deferred.push(order.is_pending());
+                std::task::ready!(order);
+                peer.socket.borrow_mut().poll_fill(cx).map_ok(<[u8]>::to_vec)
+            });
+            assert_eq!(next.await.unwrap(), b"next");
+            let is_on_ring = !monoio::utils::is_legacy();
+            assert!(was_deferred[0] == is_on_ring && was_deferred.len() <= 2, "{was_deferred:?}");
+        });
+    }
+
+    #[test]
+    fn a_request_that_has_come_waits_for_no_send() {
+        on_each_driver(async |peer, _client| {
+            peer.socket.borrow_mut().put_back(b"pipelined");
+            peer.socket.borrow_mut().queue(b"reply");
+            assert!(poll_read_order(&peer, &mut Context::from_waker(Waker::noop())).is_ready());
         });
     }
 

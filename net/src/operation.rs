@@ -34,6 +34,10 @@ impl<Half, In, Out> Operation<Half, In, Out> {
         Poll::Ready(output)
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.idle.is_some()
+    }
+
     /// Takes the half, unless an operation is in flight. It must not be polled again.
     pub(crate) fn end(&mut self) -> Option<Half> {
         self.idle.take()

@@ -111,6 +111,11 @@ impl Socket {
         Poll::Ready(Ok(&self.received[self.consumed..]))
     }
 
+    /// Whether [`Socket::poll_fill`] would start a read.
+    pub(crate) fn needs_read(&self) -> bool {
+        self.consumed == self.received.len() && !self.ended && self.receiver.is_idle()
+    }
+
     /// Turns to TLS, of which what has been received and not consumed is the start.
     pub(crate) fn start_tls(&mut self, session: Box<Session>) -> io::Result<()> {
         let early = self.unconsumed().to_vec();

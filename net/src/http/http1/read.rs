@@ -10,7 +10,6 @@ use hyper::header::EXPECT;
 use hyper::{Method, Version};
 
 use super::write::Manner;
-use crate::clock;
 use crate::handler::End;
 use crate::http::body::Rest;
 use crate::http::decoder::Decoder;
@@ -18,6 +17,7 @@ use crate::http::head::PooledHead;
 use crate::http::plain::{self, Parsed};
 use crate::http::{MAX_HEAD_BYTES, Request, explain};
 use crate::peer::{Peer, Phase};
+use crate::{clock, flush};
 
 /// Any connection may wait for the rest of a head that is no longer than this so far.
 const SMALL_HEAD_BYTES: usize = 8 * 1024;
@@ -76,8 +76,9 @@ pub(super) async fn request(peer: &Rc<Peer>) -> Result<Exchange, End> {
 }
 
 /// Waits for a request to begin. Some clients end a body with a line break, which begins nothing.
-fn first_byte(peer: &Peer) -> impl Future<Output = Result<(), End>> {
+fn first_byte(peer: &Rc<Peer>) -> impl Future<Output = Result<(), End>> {
     poll_fn(|cx| {
+        ready!(flush::poll_read_order(peer, cx));
         let mut socket = peer.socket.borrow_mut();
         loop {
             match ready!(socket.poll_fill(cx)) {
