@@ -12,8 +12,7 @@ use serde_json::value::RawValue;
 type Fields<'a, const N: usize> = [Option<&'a str>; N];
 
 /// The fields of these `names`. `None` if `text` is not an object, or has one of them twice.
-pub(crate) fn fields<'a, const N: usize>(text: &'a [u8], names: [&str; N]) -> Option<Fields<'a, N>> {
-    let text = str::from_utf8(text).ok()?;
+pub(crate) fn fields<'a, const N: usize>(text: &'a str, names: [&str; N]) -> Option<Fields<'a, N>> {
     // jiter is up to four times as fast, but refuses deep nesting and lone surrogates, which JavaScript can write.
     let found = with_jiter(text, names).or_else(|| with_serde(text, names))?;
     Some(found.map(|value| value.filter(|value| *value != "null")))
@@ -78,13 +77,13 @@ mod tests {
     #[test]
     fn fields_are_found_as_they_were_written() {
         let text = r#" {"x":{"a":1}, "\u0061" : [1e400, "é"] ,"b":null} "#;
-        assert_eq!(fields(text.as_bytes(), ["a", "b", "c"]), Some([Some(r#"[1e400, "é"]"#), None, None]));
+        assert_eq!(fields(text, ["a", "b", "c"]), Some([Some(r#"[1e400, "é"]"#), None, None]));
     }
 
     #[test]
     fn lone_surrogates_and_deep_nesting_are_json_too() {
         for value in [r#""\ud800""#.to_owned(), "[".repeat(100_000) + &"]".repeat(100_000)] {
-            assert_eq!(fields(format!(r#"{{"a":{value}}}"#).as_bytes(), ["a"]), Some([Some(&*value)]));
+            assert_eq!(fields(&format!(r#"{{"a":{value}}}"#), ["a"]), Some([Some(&*value)]));
         }
     }
 
@@ -93,9 +92,9 @@ mod tests {
         for text in
             ["", "[]", "{", "{}{}", r#"{"a":NaN}"#, r#"{"x":01}"#, r#"{"a":null,"a":2}"#, "{\"x\":\"\n\"}"]
         {
-            assert_eq!(fields(text.as_bytes(), ["a"]), None, "{text}");
+            assert_eq!(fields(text, ["a"]), None, "{text}");
         }
-        assert_eq!(fields(br#"{"x":1,"x":2}"#, ["a"]), Some([None]));
+        assert_eq!(fields(r#"{"x":1,"x":2}"#, ["a"]), Some([None]));
     }
 
     #[test]

@@ -61,9 +61,11 @@ impl Socket {
                 Some(Next::Again) => continue,
                 Some(Next::Frame(text)) => text,
             };
-            let size = text.as_deref().map_or(0, <[u8]>::len);
+            let size = text.as_deref().map_or(0, str::len);
             let parsed = match text {
-                Some(mut text) if size <= LARGE_BYTES => reader.parse(&mut text, &InlinePayloads),
+                Some(text) if size <= LARGE_BYTES => {
+                    text.parse_in_place(|json| reader.parse(json, &InlinePayloads))
+                }
                 other => Box::pin(self.parse(other, Some(feed.caller.clone()))).await,
             };
             self.buffered.clear();
@@ -130,12 +132,12 @@ impl Socket {
         text: Option<Text>,
         caller: Option<Caller>,
     ) -> (Option<RequestId>, Result<Action, Error>) {
-        let reader = self.api.reader(caller, text.as_deref().map_or(0, <[u8]>::len));
+        let reader = self.api.reader(caller, text.as_deref().map_or(0, str::len));
         let parsed = match text {
-            Some(mut text) => self
+            Some(text) => self
                 .api
                 .shard
-                .sized(text.len(), move |payloads| reader.parse(&mut text, payloads))
+                .sized(text.len(), move |payloads| text.parse_in_place(|json| reader.parse(json, payloads)))
                 .await
                 .map_err(Error::from),
             None => Err(Error::Invalid("frames are text")),

@@ -184,7 +184,7 @@ impl Peer {
         });
     }
 
-    fn forward(self: &Rc<Self>, text: &[u8]) {
+    fn forward(self: &Rc<Self>, text: &str) {
         let Some(message) = Message::parse(text, &self.identity.id) else { return };
         self.api.messages.update(|count| count + 1);
         let (kind, dst) = (message.kind, PeerId::from(&*message.dst));

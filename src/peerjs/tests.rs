@@ -172,7 +172,7 @@ fn a_partition_that_has_moved_keeps_its_ids_for_their_holders() {
 
 #[test]
 fn a_payload_is_copied_as_it_was_written_and_the_sender_cannot_be_forged() {
-    let forwarded = |text: &str| Message::parse(text.as_bytes(), "a\"").map(|message| message.render());
+    let forwarded = |text: &str| Message::parse(text, "a\"").map(|message| message.render());
     assert_eq!(
         forwarded(
             r#" {"src":"forged","payload":{"n": 1e400,"s":"\ud800"},"dst":"\u0062","x":[],"type":"OFFER"}"#

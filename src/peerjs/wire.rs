@@ -47,7 +47,7 @@ pub(super) struct Message<'a> {
 
 impl<'a> Message<'a> {
     /// `None` for a heartbeat, and for anything else that is not for another peer.
-    pub(super) fn parse(text: &'a [u8], src: &'a str) -> Option<Self> {
+    pub(super) fn parse(text: &'a str, src: &'a str) -> Option<Self> {
         let [kind, dst, payload] = skim::fields(text, ["type", "dst", "payload"])?;
         let kind = serde_json::from_str(kind?).ok()?;
         let dst = skim::string(dst?).filter(|dst| dst.len() <= MAX_ID_BYTES)?;

@@ -88,7 +88,7 @@ async fn redirect(page: &str) -> Result<Response, Refusal> {
 
 async fn serve((_, content_type, contents): &Asset) -> Result<Response, Refusal> {
     let mut response = reply::content(StatusCode::OK, content_type, contents.clone());
-    response.headers.add("content-security-policy", POLICY);
+    response.headers.add_constant("content-security-policy", POLICY);
     response.headers.add_constant("x-content-type-options", "nosniff");
     response.headers.add_constant("referrer-policy", "same-origin");
     Ok(response)

@@ -50,7 +50,7 @@ fn a_subscription_that_is_not_renewed_ends_whatever_the_wall_clock_does() {
 
 #[test]
 fn only_strings_name_topics_and_other_fields_are_left_as_they_are() {
-    let parse = |text: &str| Request::parse(text.as_bytes());
+    let parse = Request::parse;
     let list =
         format!(r#"{{"type":"subscribe","topics":["a",1,null,["b"],"\u0063","{}"]}}"#, "x".repeat(1025));
     assert_eq!(parse(&list), Some(Request::Subscribe(vec!["a".into(), "c".into()])));

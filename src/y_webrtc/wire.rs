@@ -33,7 +33,7 @@ fn names(list: &str) -> Option<Vec<Name>> {
 
 impl Request {
     /// `None` for anything that is to be ignored.
-    pub(super) fn parse(text: &[u8]) -> Option<Self> {
+    pub(super) fn parse(text: &str) -> Option<Self> {
         let [kind, topic, topics] = skim::fields(text, ["type", "topic", "topics"])?;
         match &*skim::string(kind?)? {
             "subscribe" => names(topics?).map(Self::Subscribe),

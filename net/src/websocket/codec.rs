@@ -3,7 +3,6 @@
 use std::io::{self, Cursor, ErrorKind, Read, Write};
 use std::task::{Context, Poll, Waker};
 
-use bytes::Bytes;
 use tungstenite::protocol::frame::FrameHeader;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
 use tungstenite::protocol::{CloseFrame, Role, WebSocketConfig, WebSocketContext};
@@ -56,7 +55,7 @@ impl Codec {
             outcome => outcome?,
         };
         let input = match message {
-            Message::Text(text) => Some(Input::Text(Bytes::from(text).into())),
+            Message::Text(text) => Some(Input::Text(Text::gathered(text))),
             Message::Binary(data) => Some(Input::Binary(data)),
             Message::Close(_) => return Poll::Ready(Ok(Some(Input::Closed))),
             _ if pipe.boundary.message_bytes > 0 => return Poll::Ready(Ok(None)),
@@ -95,13 +94,7 @@ fn whole_text(bytes: &[u8], max_bytes: usize) -> Option<(Text, usize)> {
     let plain = FrameHeader { opcode: OpCode::Data(Data::Text), mask: header.mask, ..FrameHeader::default() };
     let (mask, start) =
         (header.mask.filter(|_| header == plain && length <= max_bytes as u64)?, cursor.position() as usize);
-    let mut text = Text::copied(bytes[start..].get(..length as usize)?);
-    let (words, rest) = text.as_chunks_mut();
-    words
-        .iter_mut()
-        .for_each(|word| *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(mask)).to_ne_bytes());
-    rest.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
-    str::from_utf8(&text).is_ok().then_some((text, start + length as usize))
+    Some((Text::unmasked(bytes[start..].get(..length as usize)?, mask)?, start + length as usize))
 }
 
 /// Follows where frames end, so that tungstenite is never handed more than one.
@@ -193,7 +186,7 @@ mod tests {
                 Ok(Message::Text(text)) => Some((text.as_bytes().to_vec(), frame.len())),
                 _ => None,
             };
-            prop_assert_eq!(whole_text(&frame, 150).map(|(text, length)| (text.to_vec(), length)), expected);
+            prop_assert_eq!(whole_text(&frame, 150).map(|(text, length)| (text.as_bytes().to_vec(), length)), expected);
         }
     }
 }

@@ -1,54 +1,67 @@
 //! A text message, in a buffer that goes to a later one.
 
-use std::ops::{Deref, DerefMut};
+use std::mem::take;
+use std::ops::Deref;
 
 use bytes::Bytes;
+use tungstenite::Utf8Bytes;
 
 use crate::operation::{recycle, spare_buffer};
 
 /// A longer message gets a buffer of its own.
 const POOLED_BYTES: usize = 16 * 1024;
 
-/// A whole message. It was UTF-8 when it came, and may be changed in place.
-pub struct Text(Vec<u8>);
+/// A whole message.
+pub struct Text(String);
 
 impl Text {
-    pub(super) fn copied(bytes: &[u8]) -> Self {
-        let mut buffer = if bytes.len() <= POOLED_BYTES { spare_buffer() } else { Vec::new() };
-        buffer.extend_from_slice(bytes);
-        Self(buffer)
+    /// The text in a frame's `payload`, unless it is not UTF-8.
+    pub(super) fn unmasked(payload: &[u8], mask: [u8; 4]) -> Option<Self> {
+        let mut buffer = if payload.len() <= POOLED_BYTES { spare_buffer() } else { Vec::new() };
+        buffer.extend_from_slice(payload);
+        let (words, rest) = buffer.as_chunks_mut();
+        words
+            .iter_mut()
+            .for_each(|word| *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(mask)).to_ne_bytes());
+        rest.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+        String::from_utf8(buffer).ok().map(Self)
+    }
+
+    /// The text that tungstenite has gathered. Its buffer is taken over.
+    pub(super) fn gathered(text: Utf8Bytes) -> Self {
+        Self(String::from_utf8(Bytes::from(text).into()).expect("tungstenite has checked it"))
     }
 
     /// A copy to keep or to share.
     pub fn to_bytes(&self) -> Bytes {
-        Bytes::copy_from_slice(self)
+        Bytes::copy_from_slice(self.as_bytes())
     }
-}
 
-impl From<Bytes> for Text {
-    fn from(bytes: Bytes) -> Self {
-        Self(bytes.into())
+    /// Gives its bytes up to a parser that overwrites them.
+    pub fn parse_in_place<T>(mut self, parse: impl FnOnce(&mut [u8]) -> T) -> T {
+        let mut buffer = take(&mut self.0).into_bytes();
+        let parsed = parse(&mut buffer);
+        release(buffer);
+        parsed
     }
 }
 
 impl Deref for Text {
-    type Target = [u8];
+    type Target = str;
 
-    fn deref(&self) -> &[u8] {
+    fn deref(&self) -> &str {
         &self.0
-    }
-}
-
-impl DerefMut for Text {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
     }
 }
 
 impl Drop for Text {
     fn drop(&mut self) {
-        if self.0.capacity() <= 2 * POOLED_BYTES {
-            recycle(std::mem::take(&mut self.0));
-        }
+        release(take(&mut self.0).into_bytes());
+    }
+}
+
+fn release(buffer: Vec<u8>) {
+    if (1..=2 * POOLED_BYTES).contains(&buffer.capacity()) {
+        recycle(buffer);
     }
 }
