@@ -23,18 +23,21 @@ thread_local! {
 }
 
 /// Readings are shared until this is dropped. It must not be held across a pause.
-pub(crate) struct Sharing(());
+pub(crate) struct Sharing {
+    is_nested: bool,
+}
 
 impl Sharing {
     pub(crate) fn begin() -> Self {
-        READING.set(Reading::NotYet);
-        Self(())
+        Self { is_nested: !matches!(READING.replace(Reading::NotYet), Reading::Unshared) }
     }
 }
 
 impl Drop for Sharing {
     fn drop(&mut self) {
-        READING.set(Reading::Unshared);
+        if !self.is_nested {
+            READING.set(Reading::Unshared);
+        }
     }
 }
 
@@ -62,4 +65,21 @@ pub fn wall() -> SystemTime {
     }
     let now = now();
     ANCHOR.get().map_or_else(SystemTime::now, |(then, wall)| wall + (now - then))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn readings_are_shared_until_the_outermost_sharing_ends() {
+        let outer = Sharing::begin();
+        let inner = Sharing::begin();
+        let reading = now();
+        drop(inner);
+        while Instant::now() == reading {}
+        assert_eq!(now(), reading);
+        drop(outer);
+        assert!(now() > reading);
+    }
 }

@@ -4,7 +4,7 @@
 //! together. Another collects the outcomes. The kernel nearly always takes a short send whole, and any other is
 //! handed to its connection's task.
 //!
-//! The reads that wait for an answer to that output are started after all of the sends. No reply is then held up by
+//! The reads that wait for requests are started after all of the sends. No reply is then held up by
 //! a read, and on a busy core a nearby client, such as a proxy, has often sent its next request by the time that its
 //! read starts. That read ends at once, which spares the kernel a wait and a wake-up.
 
@@ -41,17 +41,18 @@ pub(crate) fn soon(peer: &Rc<Peer>) {
     }
 }
 
-/// Pending if the read that `peer` needs now would go ahead of its reply. It is then started after this turn's sends.
+/// Pending if `peer` needs a read, which is then started after this turn's sends. Only the connection's task calls this.
 pub(crate) fn poll_read_order(peer: &Rc<Peer>, cx: &mut Context<'_>) -> Poll<()> {
-    let socket = peer.socket.borrow();
-    // On epoll, no read is started until there is something to read.
-    if !socket.has_short_output() || !socket.needs_read() || monoio::utils::is_legacy() {
+    // On epoll, waiting for input takes no operation.
+    if !peer.socket.borrow().needs_read() || monoio::utils::is_legacy() {
         return Poll::Ready(());
     }
-    FLUSHER.with(|flusher| {
-        flusher.readers.borrow_mut().push((Rc::downgrade(peer), cx.waker().clone()));
-        flusher.due.raise();
-    });
+    if !peer.awaits_read.replace(true) {
+        FLUSHER.with(|flusher| {
+            flusher.readers.borrow_mut().push((Rc::downgrade(peer), cx.waker().clone()));
+            flusher.due.raise();
+        });
+    }
     Poll::Pending
 }
 
@@ -101,10 +102,11 @@ impl Flusher {
         }
     }
 
-    /// A task that has run again meanwhile may have started its read, or ended.
+    /// A connection whose task has run again meanwhile may have started its own read, or ended.
     fn start_reads(&self) {
         for (peer, task) in self.readers.borrow_mut().drain(..) {
             let Some(peer) = peer.upgrade() else { continue };
+            peer.awaits_read.set(false);
             let mut socket = peer.socket.borrow_mut();
             if socket.needs_read() && socket.poll_fill(&mut Context::from_waker(&task)).is_ready() {
                 task.wake();

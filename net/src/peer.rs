@@ -47,13 +47,16 @@ pub(crate) struct Peer {
     pub(crate) outgoing: Signal,
     /// It is on its core's list of connections to flush.
     pub(crate) awaits_flush: Cell<bool>,
+    /// It is on its core's list of connections to start a read for.
+    pub(crate) awaits_read: Cell<bool>,
     /// Its last output has been queued.
     pub(crate) is_closed: Cell<bool>,
 }
 
 impl Peer {
     pub(crate) fn new(address: SocketAddr, is_secure: bool, socket: Socket) -> Self {
-        let (holds_poll, may_be_shed, is_shed, due, outgoing, awaits_flush, is_closed) = Default::default();
+        let (holds_poll, may_be_shed, is_shed, due, outgoing, is_closed) = Default::default();
+        let (awaits_flush, awaits_read) = Default::default();
         let (phase, socket) = (Cell::new(Phase::Expecting(Instant::now())), RefCell::new(socket));
         Self {
             address,
@@ -67,6 +70,7 @@ impl Peer {
             socket,
             outgoing,
             awaits_flush,
+            awaits_read,
             is_closed,
         }
     }

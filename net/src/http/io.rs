@@ -7,6 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use hyper::rt::{Read, ReadBufCursor, Write};
 
+use crate::flush;
 use crate::peer::Peer;
 
 pub(super) struct Io(pub(super) Rc<Peer>);
@@ -17,6 +18,9 @@ impl Read for Io {
         cx: &mut Context<'_>,
         mut to: ReadBufCursor<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.0.socket.borrow().is_http2() {
+            ready!(flush::poll_read_order(&self.0, cx));
+        }
         let mut socket = self.0.socket.borrow_mut();
         let received = ready!(socket.poll_fill(cx))?;
         let count = received.len().min(to.remaining());

@@ -1,4 +1,4 @@
-//! Serves HTTP/2 through hyper. Each stream has a task of its own.
+//! Serves HTTP/2 through hyper. A stream that has to wait gets a task of its own.
 
 mod reply;
 mod streams;
@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -35,12 +35,17 @@ const MAX_RAPID_RESETS: usize = 100;
 /// Streams that a client may have had reset for breaking the protocol.
 const MAX_ERROR_RESETS: usize = 256;
 
+/// Runs a stream as far as it goes, while its connection's state is in the CPU's cache, and only then spawns it.
 #[derive(Clone, Copy)]
 struct Spawn;
 
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Spawn {
     fn execute(&self, task: F) {
-        crate::spawn(task);
+        let mut task = Box::pin(task);
+        // A spawned task is polled at once, so no wake-up is lost.
+        if task.poll_unpin(&mut Context::from_waker(Waker::noop())).is_pending() {
+            crate::spawn(task);
+        }
     }
 }
 
