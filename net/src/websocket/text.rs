@@ -12,7 +12,12 @@ use crate::operation::{recycle, spare_buffer};
 const POOLED_BYTES: usize = 16 * 1024;
 
 /// A whole message.
-pub struct Text(String);
+pub struct Text(Source);
+
+enum Source {
+    Unmasked(String),
+    Gathered(Utf8Bytes),
+}
 
 impl Text {
     /// The text in a frame's `payload`, unless it is not UTF-8.
@@ -24,12 +29,12 @@ impl Text {
             .iter_mut()
             .for_each(|word| *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(mask)).to_ne_bytes());
         rest.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
-        String::from_utf8(buffer).ok().map(Self)
+        String::from_utf8(buffer).ok().map(Source::Unmasked).map(Self)
     }
 
     /// The text that tungstenite has gathered. Its buffer is taken over.
     pub(super) fn gathered(text: Utf8Bytes) -> Self {
-        Self(String::from_utf8(Bytes::from(text).into()).expect("tungstenite has checked it"))
+        Self(Source::Gathered(text))
     }
 
     /// A copy to keep or to share.
@@ -39,10 +44,17 @@ impl Text {
 
     /// Gives its bytes up to a parser that overwrites them.
     pub fn parse_in_place<T>(mut self, parse: impl FnOnce(&mut [u8]) -> T) -> T {
-        let mut buffer = take(&mut self.0).into_bytes();
+        let mut buffer = self.take_buffer();
         let parsed = parse(&mut buffer);
         release(buffer);
         parsed
+    }
+
+    fn take_buffer(&mut self) -> Vec<u8> {
+        match &mut self.0 {
+            Source::Unmasked(text) => take(text).into_bytes(),
+            Source::Gathered(text) => Bytes::from(take(text)).into(),
+        }
     }
 }
 
@@ -50,13 +62,18 @@ impl Deref for Text {
     type Target = str;
 
     fn deref(&self) -> &str {
-        &self.0
+        match &self.0 {
+            Source::Unmasked(text) => text,
+            Source::Gathered(text) => text,
+        }
     }
 }
 
 impl Drop for Text {
     fn drop(&mut self) {
-        release(take(&mut self.0).into_bytes());
+        if let Source::Unmasked(_) = self.0 {
+            release(self.take_buffer());
+        }
     }
 }
 
