@@ -46,7 +46,9 @@ impl Decoder {
         builder.half_close(true).header_read_timeout(None);
         builder.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_BUFFERED_BYTES);
         Box::new(Self {
-            connection: Some(builder.serve_connection(Io(peer.clone()), caught.clone())),
+            connection: Some(
+                builder.serve_connection(Io { peer: peer.clone(), awaits_requests: false }, caught.clone()),
+            ),
             caught,
         })
     }
@@ -68,6 +70,6 @@ impl Decoder {
     /// Gives the socket back what hyper has read past the request's end. `false` means that the connection has failed.
     pub(super) fn finish(self) -> bool {
         let parts = self.connection.map(http1::Connection::into_parts);
-        parts.map(|parts| parts.io.0.socket.borrow_mut().put_back(&parts.read_buf)).is_some()
+        parts.map(|parts| parts.io.peer.socket.borrow_mut().put_back(&parts.read_buf)).is_some()
     }
 }

@@ -10,7 +10,11 @@ use hyper::rt::{Read, ReadBufCursor, Write};
 use crate::flush;
 use crate::peer::Peer;
 
-pub(super) struct Io(pub(super) Rc<Peer>);
+pub(super) struct Io {
+    pub(super) peer: Rc<Peer>,
+    /// Whether reads wait for the next request, as on HTTP/2, rather than for the rest of this one.
+    pub(super) awaits_requests: bool,
+}
 
 impl Read for Io {
     fn poll_read(
@@ -18,10 +22,10 @@ impl Read for Io {
         cx: &mut Context<'_>,
         mut to: ReadBufCursor<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.0.socket.borrow().is_http2() {
-            ready!(flush::poll_read_order(&self.0, cx));
+        if self.awaits_requests {
+            ready!(flush::poll_read_order(&self.peer, cx));
         }
-        let mut socket = self.0.socket.borrow_mut();
+        let mut socket = self.peer.socket.borrow_mut();
         let received = ready!(socket.poll_fill(cx))?;
         let count = received.len().min(to.remaining());
         to.put_slice(&received[..count]);
@@ -40,7 +44,7 @@ impl Write for Io {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let mut socket = self.0.socket.borrow_mut();
+        let mut socket = self.peer.socket.borrow_mut();
         let room = ready!(socket.poll_room(cx))?;
         let mut written = 0;
         for part in parts {

@@ -64,7 +64,8 @@ pub(crate) async fn serve<H: Handler>(
         .max_local_error_reset_streams(MAX_ERROR_RESETS);
     builder.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
     builder.max_send_buf_size(reply::PIECE_BYTES);
-    let mut connection = pin!(builder.serve_connection(Io(peer.clone()), service));
+    let mut connection =
+        pin!(builder.serve_connection(Io { peer: peer.clone(), awaits_requests: true }, service));
     let (mut alarm, mut is_ending) = (Timer::after(send_timeout), false);
     poll_fn(|cx| {
         if !is_ending && (drain.begun() || streams.must_close.poll_take(cx).is_ready()) {
@@ -139,5 +140,32 @@ impl Drop for RunToEnd {
         crate::spawn(poll_fn(move |cx| {
             if handling.poll_unpin(cx).is_ready() || is_held.get() { Poll::Ready(()) } else { Poll::Pending }
         }));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper::rt::Executor;
+
+    use super::*;
+    use crate::{Driver, Signal, yield_now};
+
+    #[test]
+    fn a_stream_runs_in_place_until_it_waits_and_is_then_woken() {
+        let main = async {
+            let shared = Rc::new((Cell::new("new"), Signal::default()));
+            let ((stage, go_on), own) = (&*shared, shared.clone());
+            Spawn.execute(async move {
+                own.0.set("waiting");
+                own.1.wait().await;
+                own.0.set("finished");
+            });
+            assert_eq!(stage.get(), "waiting");
+            yield_now().await;
+            go_on.raise();
+            yield_now().await;
+            assert_eq!(stage.get(), "finished");
+        };
+        crate::run(Driver::Epoll, main).unwrap();
     }
 }
