@@ -1,5 +1,6 @@
 //! Writes JSON.
 
+use std::cell::Cell;
 use std::io::{self, Write};
 
 use serde::{Serialize, Serializer};
@@ -7,10 +8,23 @@ use serde_json::ser::Formatter;
 use simd_json::BorrowedValue;
 use simd_json::prelude::Writable;
 
-/// Serialises a reply.
+/// The most room that a thread keeps for rendering.
+const MAX_SCRATCH_BYTES: usize = 16 * 1024;
+
+thread_local! {
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// Serialises a reply. A short one is written in a buffer that is in the CPU's cache, and allocated once its length is known.
 pub(crate) fn render(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(1024);
-    render_into(&mut bytes, value);
+    let mut scratch = SCRATCH.take();
+    render_into(&mut scratch, value);
+    if scratch.capacity() > MAX_SCRATCH_BYTES {
+        return scratch;
+    }
+    let bytes = scratch.clone();
+    scratch.clear();
+    SCRATCH.set(scratch);
     bytes
 }
 
@@ -76,6 +90,14 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn nothing_of_one_reply_is_left_for_the_next() {
+        for length in [10, 0, MAX_SCRATCH_BYTES / 2, 1, MAX_SCRATCH_BYTES, 2] {
+            let text = "x".repeat(length);
+            assert_eq!(render(&text), format!("\"{text}\"").as_bytes());
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::seeded())]

@@ -49,6 +49,10 @@ impl Master {
             return Err(BadField::new("server_id", "someone other than the caller").into());
         }
         self.rules.check_peers(peers, now)?;
+        // No user is ever removed, so a pair with a session needs no look at the larger table.
+        if !self.sessions.pairs.contains_key(&peers) && !self.users.exists(server) {
+            return Err(Error::NotFound("server"));
+        }
         self.users.reach(client, server, now)
     }
 

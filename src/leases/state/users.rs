@@ -70,7 +70,6 @@ impl Users {
         now: Timestamp,
     ) -> Result<&[Endpoint], Error> {
         match self.adverts.get(&server) {
-            _ if !self.exists(server) => Err(Error::NotFound("server")),
             Some(advert)
                 if advert.allowed_clients.as_ref().is_some_and(|allowed| !allowed.contains(&client)) =>
             {
