@@ -8,8 +8,9 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::Effort;
-use crate::compare::{POPULATION, RELAYS};
-use crate::flows::{Reconnect, leases, signaling};
+use crate::compare::{POPULATION, RELAYS, SENDERS};
+use crate::flows::chat::{self, Dialect, Member};
+use crate::flows::{Reconnect, leases, parley, signaling};
 use crate::measure::{Flow, Pace, measure, median};
 use crate::target::{Target, program};
 
@@ -26,6 +27,16 @@ pub enum Workload {
     Http2,
     Handshake,
     Lease,
+    /// A Parley post
+    Parley,
+    /// A gateway send
+    Send,
+}
+
+/// What is put to one server in each round.
+enum Load {
+    Requests(Box<dyn Flow>),
+    Sends(Vec<Member>),
 }
 
 impl Workload {
@@ -37,8 +48,8 @@ impl Workload {
         }
     }
 
-    async fn prepare(self, target: &Target) -> Result<Box<dyn Flow>> {
-        Ok(match self {
+    async fn prepare(self, target: &Target) -> Result<Load> {
+        Ok(Load::Requests(match self {
             Self::Poll | Self::Connect | Self::Tls | Self::Http2 => {
                 Box::new(signaling::polls(target, POPULATION).await?)
             }
@@ -50,7 +61,9 @@ impl Workload {
                 Box::new(signaling::Handshakes::default())
             }
             Self::Lease => Box::new(leases::requests(target, POPULATION, RELAYS).await?),
-        })
+            Self::Parley => Box::new(parley::posts(target, POPULATION).await?),
+            Self::Send => return Ok(Load::Sends(chat::senders(target, Dialect::Gateway, SENDERS).await?)),
+        }))
     }
 
     /// For each of the `others`, its CPU in each round, as a ratio to this build's.
@@ -63,13 +76,16 @@ impl Workload {
         let mut ratios = vec![Vec::new(); others.len()];
         for round in 0..=effort.rounds {
             let mut cpu = vec![0.0; entrants.len()];
-            for at in (0..entrants.len()).map(|turn| (round + turn) % entrants.len()) {
-                let (flow, target) = &entrants[at];
-                let flow = match self {
-                    Self::Connect => &Reconnect(target, &**flow),
-                    _ => &**flow,
+            for at in (0..=others.len()).map(|turn| (round + turn) % (others.len() + 1)) {
+                let ((load, target), duration) = (&mut entrants[at], effort.duration());
+                let sample = match (self, load) {
+                    (Self::Connect, Load::Requests(flow)) => {
+                        measure(target, &Reconnect(target, &**flow), Pace::Flat, duration).await
+                    }
+                    (_, Load::Requests(flow)) => measure(target, &**flow, Pace::Flat, duration).await,
+                    (_, Load::Sends(senders)) => chat::measure_sends(target, senders, duration).await,
                 };
-                cpu[at] = measure(target, flow, Pace::Flat, effort.duration()).await?.cpu;
+                cpu[at] = sample?.cpu;
             }
             // The first round warms up.
             for (ratios, other) in ratios.iter_mut().zip(&cpu[1..]).filter(|_| round > 0) {

@@ -16,6 +16,8 @@ use crate::{Effort, memory};
 
 pub const POPULATION: usize = 10_000;
 pub const RELAYS: usize = 100;
+/// The sockets that send at once in the gateway's benchmark.
+pub const SENDERS: usize = 64;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Part {
@@ -272,8 +274,8 @@ impl Comparison {
     async fn send(&mut self) -> Result<()> {
         let targets = [Target::switchboard(1, &[])?, Target::nats()?];
         let mut senders = [
-            chat::senders(&targets[0], Dialect::Gateway, 64).await?,
-            chat::senders(&targets[1], Dialect::Nats, 64).await?,
+            chat::senders(&targets[0], Dialect::Gateway, SENDERS).await?,
+            chat::senders(&targets[1], Dialect::Nats, SENDERS).await?,
         ];
         // Fewer and longer rounds, so that each has its share of compaction.
         let effort = Effort { rounds: self.effort.rounds.div_ceil(3), seconds: 4.0 * self.effort.seconds };
