@@ -28,8 +28,9 @@ fn fault(bytes: &[u8]) -> Option<(&'static str, String)> {
         Err(httparse::Error::HeaderName | httparse::Error::HeaderValue) => {
             return Some((BAD, bad_header(bytes)));
         }
-        // hyper says nothing at all to HTTP/2's preface.
-        Err(_) if bytes.starts_with(b"PRI * HTTP/2") => return None,
+        Err(_) if bytes.starts_with(b"PRI * HTTP/2") => {
+            return Some((BAD, "HTTP/2 is served only over TLS, when ALPN has chosen it".into()));
+        }
         Err(_) if bytes.starts_with(b"PROXY ") => {
             return Some((BAD, "The server does not expect the PROXY protocol from this address".into()));
         }

@@ -8,9 +8,10 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
@@ -108,17 +109,17 @@ pub(crate) fn through_hyper(input: &[u8]) -> Vec<String> {
     let (input, mut replies, mut builder) =
         ([input, LAST].concat(), Vec::new(), hyper::server::conn::http1::Builder::new());
     builder.half_close(true).header_read_timeout(None).max_header_size(32 * 1024);
-    {
+    let ending = {
         let mut connection =
             pin!(builder.serve_connection(
                 Memory(&input, &mut replies),
                 hyper::service::service_fn(describe_in_hyper)
             ));
-        let has_ended = (0..100_000)
-            .any(|_| connection.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
-        assert!(has_ended);
-    }
-    outcomes(&replies)
+        (0..100_000).find_map(|_| connection.as_mut().now_or_never()).expect("the connection ends")
+    };
+    // hyper refuses HTTP/2's preface in silence if it has read all of it, and otherwise with 400.
+    let is_preface = ending.is_err_and(|error| error.is_parse_version_h2());
+    outcomes(&replies).into_iter().chain(is_preface.then(|| "400".into())).collect()
 }
 
 /// The real server, on a thread that lasts as long as the process.

@@ -126,6 +126,13 @@ fn a_pipeline_is_understood_at_every_cut() {
 }
 
 #[test]
+fn the_preface_of_http2_is_refused_alike_at_every_cut() {
+    let input = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+    assert_eq!(through_hyper(input), ["400"]);
+    (0..=input.len()).for_each(|cut| assert_eq!(SERVER.send(input, &[cut]), ["400"], "cut at {cut}"));
+}
+
+#[test]
 fn both_draw_the_line_at_the_same_size_of_head() {
     let long = |length: usize| format!("GET / HTTP/1.1\r\nX: {}\r\n\r\n", "a".repeat(length - 23));
     let many = |count| format!("GET / HTTP/1.1\r\n{}\r\n", "X: a\r\n".repeat(count));
