@@ -195,9 +195,10 @@ mod tests {
     }
 
     #[test]
-    fn a_request_that_has_come_needs_no_read() {
+    fn a_request_that_has_come_waits_for_no_send() {
         on_each_driver(async |peer, _client| {
             peer.socket.borrow_mut().put_back(b"pipelined");
+            peer.socket.borrow_mut().queue(b"reply");
             assert!(poll_read_order(&peer, &mut Context::from_waker(Waker::noop())).is_ready());
         });
     }
